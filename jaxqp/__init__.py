@@ -1,0 +1,17 @@
+"""Exact, batched and differentiable convex quadratic programming in pure JAX."""
+
+from ._engine.reporting import SolveError, SolveWarning
+from ._methods.dual_active_set import DualActiveSet
+from ._model.solution import Solution, Status, WarmStart
+from ._solve import QP, solve
+
+__all__ = [
+    "QP",
+    "DualActiveSet",
+    "Solution",
+    "SolveError",
+    "SolveWarning",
+    "Status",
+    "WarmStart",
+    "solve",
+]

@@ -1,0 +1,1 @@
+"""What surrounds every method: screening, scaling, rounds, checks and derivatives."""

@@ -1,0 +1,183 @@
+"""The careful path, which any method can take: rounds of solving, finishing exactly and checking.
+
+A round runs the method on the scaled problem, with a proximal term `weight |x - centre|^2 / 2`
+where the method needs a definite Q. Only its working set is kept: the answer is the minimum of
+the true problem on that face, so no regularisation is left in it or in its derivative. If the
+check fails, the centre moves downhill on the face and the next round starts from there.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._jax.control import select, while_loop
+from .._linalg.basis import Basis, empty_basis, project
+from .._linalg.face import diagonal, factor_face, refine, step_to_boundary
+from .._linalg.tolerances import aim, epsilon, negligible, noise
+from .._linalg.vectors import Flag, Index, Scalar, gather, largest
+from .._methods.base import Method, Outcome, Start, Tape, step_budget, tol_of, usual_budget
+from .._model.solution import RUNNING, Residuals, Status, status_of
+from .._model.stacked import Stacked
+from .result import Result, result_of
+from .scaling import Scaling, equilibrate
+from .screen import Screened, screen
+from .verify import Checked, Scale, blurred, check_farkas, check_optimum, check_ray
+
+MAX_STALLS = 8
+# The proximal weight is multiplied by these in turn, while rounds make no progress.
+WEIGHT_CHANGES = (1.0, 1.0, 1e-2, 1e2, 1e-4, 1e3, 1.0, 1e4)
+
+
+class Guess(NamedTuple):
+    x: Float[Array, " n"]
+    side: Float[Array, " k"]
+    warm: Flag
+
+
+class Search(NamedTuple):
+    result: Result
+    guess: Guess
+    tolerance: Scalar  # as in `Start`
+    best: Scalar  # the lowest objective at a centre so far
+    rounds: Index
+    stalls: Index  # rounds since that last fell
+    tape: Tape
+
+
+def solve_in_rounds(
+    given: Stacked, method: Method, guess: Guess, steps: Index, tape: Tape
+) -> tuple[Result, Tape]:
+    """Solve any problem, or name what is wrong with it. `steps` were already spent."""
+    screened = screen(given)
+    problem, dtype = screened.problem, given.c.dtype
+    scaling = equilibrate(problem)
+    scale, tol, budget = scaling.scale, tol_of(method, problem), step_budget(method, problem)
+    strict = aim(tol, dtype)
+
+    def next_round(search: Search) -> Search:
+        outcome, tape = _run_method(method, screened, scaling, search)
+        steps = search.result.steps + outcome.steps
+        face = factor_face(problem, outcome.side, scale.units)
+        optimum = _minimum_on_face(problem, face, outcome.x, scale)
+        farkas, infeasible = check_farkas(problem, _mend(problem, face, outcome), scale, strict)
+        centre, descent = _move_downhill(problem, face, outcome.x, optimum, scale, strict)
+        ray, unbounded = check_ray(problem, descent, scale, strict)
+
+        objective = problem.objective(centre)
+        ended = (outcome.status == Status.SOLVED) | (outcome.status == Status.UNBOUNDED)
+        ended &= jnp.isfinite(objective)
+        fell = ended & (objective < search.best - noise(dtype) * jnp.abs(objective))
+        stalls = jnp.where(fell, 0, search.stalls + 1)
+        status = status_of(
+            (optimum.error <= jnp.where(stalls < 2, strict, tol), Status.SOLVED),
+            (infeasible & (outcome.status == Status.INFEASIBLE), Status.INFEASIBLE),
+            (unbounded & (optimum.primal_error <= tol), Status.UNBOUNDED),
+            ((steps >= budget) & (outcome.status == Status.MAX_STEPS), Status.MAX_STEPS),
+            ((stalls >= MAX_STALLS) | (search.rounds >= 50 + 2 * problem.n), Status.INACCURATE),
+        )
+        result = result_of(optimum, face, status, steps)._replace(
+            x=jnp.where(status == Status.MAX_STEPS, outcome.x, optimum.x),
+            farkas=jnp.where(status == Status.INFEASIBLE, farkas, 0),
+            ray=jnp.where(status == Status.UNBOUNDED, ray, 0),
+        )
+        afresh = Guess(search.guess.x, jnp.zeros_like(face.side), jnp.array(False))
+        guess = select(ended, Guess(centre, face.side, jnp.array(True)), afresh)
+        # Rounding mistaken for a violation stops a method; a violation overlooked stalls it.
+        overlooked = ~fell & (optimum.primal_error > strict)
+        tolerance = search.tolerance * jnp.where(ended, jnp.where(overlooked, 0.2, 1), 8)
+        best = jnp.where(fell, objective, search.best)
+        return Search(result, guess, tolerance, best, search.rounds + 1, stalls, tape)
+
+    usable = jnp.isfinite(guess.x).all()
+    guess = guess._replace(x=jnp.where(usable, guess.x, 0))
+    tolerance, best, zero = jnp.array(noise(dtype), dtype), jnp.array(jnp.inf, dtype), jnp.int32(0)
+    search = Search(_unsolved(screened, steps), guess, tolerance, best, zero, zero, tape)
+    search = while_loop(lambda search: search.result.status == RUNNING, next_round, search)
+    return _measured(given, search.result), search.tape
+
+
+def _run_method(
+    method: Method, screened: Screened, scaling: Scaling, search: Search
+) -> tuple[Outcome, Tape]:
+    problem, units = scaling.apply(screened.problem), scaling.units
+    centre = search.guess.x / units
+    weights = screened.convexifier * units**2 / scaling.cost
+    weights += _proximal_weight(problem, jnp.maximum(largest(centre), scaling.extent), search.stalls)
+    as_given = (screened.definite | (not method.needs_definite)) & (search.stalls < 2)
+    weights = jnp.where(as_given, 0, weights)
+    Q = problem.Q + weights * jnp.eye(problem.n, dtype=units.dtype)
+    problem = problem._replace(Q=Q, c=problem.c - weights * centre)
+
+    # A share of the budget, so that a run that cycles leaves steps for a fresh one.
+    budget = step_budget(method, problem)
+    max_steps = jnp.minimum(budget - search.result.steps, max(budget, usual_budget(problem)) // 4)
+    start = Start(centre, search.guess.side, search.guess.warm, max_steps, search.tolerance)
+    tape = search.tape if search.tape.length is None else search.tape._replace(units=units)
+    outcome, tape = method.run(problem, start, tape)
+    return outcome._replace(x=outcome.x * units, farkas=outcome.farkas / scaling.rows), tape
+
+
+def _proximal_weight(problem: Stacked, extent: Scalar, stalls: Index) -> Scalar:
+    """Small enough to cross the region in a round, large enough to keep half the digits."""
+    dtype = problem.c.dtype
+    stiffness = jnp.maximum(largest(problem.c) / extent, largest(diagonal(problem.Q)))
+    change = jnp.array(WEIGHT_CHANGES, dtype)[stalls] ** (jnp.finfo(dtype).nmant / 52)
+    return epsilon(dtype, 0.38) * change * jnp.where(stiffness > 0, stiffness, 1)
+
+
+def _minimum_on_face(problem: Stacked, face: Basis, x: Float[Array, " n"], scale: Scale) -> Checked:
+    """The minimum nearest x. Only x's flat part is kept, so none of its rounding survives."""
+    x = project(face, face.directions @ (x / scale.units**2), face.flat).direction
+    x, multipliers = refine(problem, face, x, jnp.zeros_like(face.side), passes=3)
+    return check_optimum(problem, x, multipliers, face.side, scale)
+
+
+def _mend(problem: Stacked, face: Basis, outcome: Outcome) -> Float[Array, " k"]:
+    """The method's proof of infeasibility, after a step of refinement."""
+    return outcome.farkas - gather(face.directions @ problem.combine(outcome.farkas), face.slot)
+
+
+def _move_downhill(
+    problem: Stacked, face: Basis, x: Array, optimum: Checked, scale: Scale, tol: float
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """Move towards the face's minimum, then down its flat directions, until a constraint blocks.
+
+    Returns where that ends, and the flat descent direction if there is one.
+    """
+
+    def room_along(x: Float[Array, " n"], direction: Float[Array, " n"]) -> Scalar:
+        rounding = negligible(x.dtype) * problem.sizes(blurred(direction, Scale(scale.units)))
+        ignored = jnp.where(face.side != 0, jnp.inf, rounding)
+        return step_to_boundary(problem, x, direction, ignored)[0]
+
+    share = jnp.minimum(room_along(x, optimum.x - x), 1)
+    x = x + share * (optimum.x - x)
+    _, descent, slope = project(face, face.directions @ -problem.gradient(x), face.flat)
+    slides = slope > tol * (optimum.force_sizes @ jnp.abs(descent))
+    descent = jnp.where(slides, descent, 0)
+    length = jnp.minimum(room_along(x, descent), slope / jnp.abs(descent @ problem.Q @ descent))
+    blocked = room_along(x, descent) < jnp.inf
+    return x + jnp.where(slides & blocked, length, 0) * descent, descent
+
+
+def _unsolved(screened: Screened, steps: Index) -> Result:
+    problem = screened.problem
+    x, zero = jnp.zeros_like(problem.c), jnp.zeros_like(problem.c[0])
+    basis = empty_basis(jnp.zeros_like(problem.Q), problem.k)
+    residuals = Residuals(zero, zero, zero)
+    return Result(x, basis.side, zero, basis, screened.status, steps, residuals, screened.farkas, x)
+
+
+def _measured(given: Stacked, result: Result) -> Result:
+    """Make a failure's numbers finite, and measure the residuals on the problem as given."""
+    x = jnp.where(jnp.isfinite(result.x).all(), result.x, 0)
+    multipliers = jnp.where(result.status == Status.SOLVED, result.multipliers, 0)
+    gradient = given.gradient(x)
+    residuals = Residuals(
+        jnp.max(given.violations(given.values(x)), initial=0),
+        largest(gradient + given.combine(multipliers)),
+        jnp.abs(x @ gradient + given.limits(multipliers) @ multipliers),
+    )
+    objective = jnp.where(result.status == Status.INVALID_INPUT, 0, x @ (gradient + given.c) / 2)
+    return result._replace(x=x, multipliers=multipliers, objective=objective, residuals=residuals)

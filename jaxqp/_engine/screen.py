@@ -1,0 +1,72 @@
+"""Faults that show before any method runs: bad numbers, a nonconvex Q, impossible limits."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._linalg.basis import inverse_cholesky
+from .._linalg.face import diagonal
+from .._linalg.tolerances import epsilon, noise, tiny
+from .._linalg.vectors import Flag, Index, first, indices, largest
+from .._model.solution import Status, status_of
+from .._model.stacked import Stacked
+
+
+class Screened(NamedTuple):
+    problem: Stacked  # finite, and without the contradictions that only rounding made
+    status: Index  # RUNNING if nothing is wrong
+    farkas: Float[Array, " k"]
+    convexifier: Float[Array, " n"]  # added to Q's diagonal, it outweighs Q's rounding
+    definite: Flag
+
+
+def screen(problem: Stacked) -> Screened:
+    Q, c, rows, lower, upper = problem
+    valid = jnp.all(lower < jnp.inf) & jnp.all(upper > -jnp.inf)
+    valid &= jnp.isfinite(Q).all() & jnp.isfinite(c).all() & jnp.isfinite(rows).all()
+    problem = Stacked(*(jnp.where(valid, array, 0) for array in problem))
+    problem, farkas, contradicts = _screen_limits(problem)
+    convexifier, convex, definite = _screen_curvature(problem.Q)
+    status = status_of(
+        (~valid, Status.INVALID_INPUT),
+        (~convex, Status.NONCONVEX),
+        (contradicts, Status.INFEASIBLE),
+    )
+    farkas = jnp.where(status == Status.INFEASIBLE, farkas, 0)
+    return Screened(problem, status, farkas, convexifier, definite)
+
+
+def _screen_limits(problem: Stacked) -> tuple[Stacked, Float[Array, " k"], Flag]:
+    """Find crossed limits and violated zero rows, and forgive those within rounding."""
+    lower, upper = problem.lower, problem.upper
+    rounding = noise(lower.dtype)
+    crossed = lower - upper > rounding * jnp.abs(upper)
+
+    is_zero = problem.sizes(jnp.ones_like(problem.c)) == 0
+    finite_limits = jnp.where(jnp.isfinite(upper), upper, jnp.where(jnp.isfinite(lower), lower, 0))
+    forgiven = rounding * jnp.minimum(largest(finite_limits), 1)
+    impossible = is_zero & (jnp.maximum(-upper, lower) > forgiven)
+    proof = impossible & (indices(problem.k) == first(impossible))
+    farkas = jnp.where(proof, jnp.where(upper < 0, 1, -1), 0).astype(lower.dtype)
+
+    lower = jnp.where(is_zero, -jnp.inf, jnp.minimum(lower, upper))
+    upper = jnp.where(is_zero, jnp.inf, upper)
+    return problem._replace(lower=lower, upper=upper), farkas, jnp.any(crossed | impossible)
+
+
+def _screen_curvature(Q: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Flag, Flag]:
+    """Q is convex if a Cholesky factor exists once its diagonal is raised by its rounding."""
+    n, dtype = len(Q), Q.dtype
+    own = jnp.abs(diagonal(Q))
+    # A row that is nothing but the rounding of larger entries has no scale of its own.
+    dust = 8 * epsilon(dtype) * jnp.max(own)
+    is_dust = jnp.abs(Q) @ jnp.ones_like(own) <= n * dust
+    margin = max(epsilon(dtype, 0.65), n * epsilon(dtype))
+    convexifier = margin * own + jnp.where(is_dust, 2 * n * dust, 0)
+
+    raised = Q + (convexifier + tiny(dtype) ** 0.5 * (own == 0)) * jnp.eye(n, dtype=dtype)
+    inverse_diagonal = jnp.ones_like(own) @ inverse_cholesky(raised) ** 2
+    convex = jnp.all(inverse_diagonal < jnp.inf)
+    definite = jnp.all((inverse_diagonal * convexifier < 0.1 / n**0.5) & (own > 0))
+    return convexifier, convex, definite

@@ -1,0 +1,118 @@
+"""The checks behind SOLVED, INFEASIBLE and UNBOUNDED, made on the problem as given.
+
+Each residual is divided by the size of the terms that it is made of, so no check depends on the
+scale of a row or of the objective. Rounding spreads between entries, so a small share of the
+largest entry counts too, but only as far as both the user's units and `Scale.units` justify it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._linalg.face import diagonal
+from .._linalg.tolerances import epsilon, tiny
+from .._linalg.vectors import Flag, Scalar, largest
+from .._model.solution import Residuals
+from .._model.stacked import Stacked
+
+
+class Scale(NamedTuple):
+    units: Float[Array, " n"]  # in which the variables have comparable effects
+    least: Scalar | float = 0.0  # in those units, an x smaller than this is judged as this large
+
+
+class Checked(NamedTuple):
+    """A candidate optimum with exact bounds and signs, and its errors."""
+
+    x: Float[Array, " n"]
+    multipliers: Float[Array, " k"]
+    objective: Scalar
+    residuals: Residuals
+    primal_error: Scalar  # relative, like the next
+    dual_error: Scalar
+    force_sizes: Float[Array, " n"]  # what the dual residual is measured against
+
+    @property
+    def error(self) -> Scalar:
+        return jnp.maximum(self.primal_error, self.dual_error)
+
+
+def check_optimum(
+    problem: Stacked,
+    x: Float[Array, " n"],
+    multipliers: Float[Array, " k"],
+    side: Float[Array, " k"],
+    scale: Scale,
+) -> Checked:
+    """Measure the KKT conditions. Multipliers must be zero off the working set `side`."""
+    limits = problem.limits(side)
+    if problem.bounded:
+        x = jnp.where(side[problem.m :] != 0, limits[problem.m :], jnp.clip(x, *problem.bounds))
+    multipliers = jnp.where((side * multipliers < 0) & ~problem.pinned, 0, multipliers)
+
+    values, magnitudes = problem.values(x), blurred(x, scale)
+    violations = jnp.maximum(problem.violations(values), 0)
+    offsets = jnp.where(side != 0, jnp.maximum(jnp.abs(values - limits), violations), violations)
+
+    Qx, reaction = problem.Q @ x, problem.combine(multipliers)
+    imbalance = jnp.abs(Qx + problem.c + reaction)
+    forces = jnp.abs(Qx) + jnp.abs(problem.c) + jnp.abs(reaction)
+    # Qx may cancel; |Q||x|, bounded through the diagonal, sets its rounding error.
+    roots = jnp.sqrt(jnp.abs(diagonal(problem.Q)))
+    uncancelled = epsilon(x.dtype, 0.3) * (roots @ magnitudes) * roots
+    force_sizes = blurred(forces, Scale(1 / scale.units)) + uncancelled
+
+    gap = x @ (Qx + problem.c) + limits @ multipliers
+    return Checked(
+        x,
+        multipliers,
+        x @ (Qx / 2 + problem.c),
+        Residuals(jnp.max(violations), jnp.max(imbalance), jnp.abs(gap)),
+        _worst_ratio(offsets, problem.sizes(magnitudes)),
+        _worst_ratio(imbalance, force_sizes),
+        force_sizes,
+    )
+
+
+def check_farkas(
+    problem: Stacked, multipliers: Float[Array, " k"], scale: Scale, tol: float
+) -> tuple[Float[Array, " k"], Flag]:
+    """Tidy a proof of infeasibility, and say whether it stands."""
+    weight = jnp.abs(multipliers) * problem.norms(scale.units)
+    matters = weight >= epsilon(weight.dtype) * jnp.max(weight)
+    multipliers = jnp.where(matters & jnp.isfinite(problem.limits(multipliers)), multipliers, 0)
+    multipliers = multipliers / (largest(multipliers) + tiny(weight.dtype))
+
+    terms = problem.limits(multipliers) * multipliers
+    uncancelled = problem._replace(rows=jnp.abs(problem.rows)).combine(jnp.abs(multipliers))
+    sizes = blurred(uncancelled, Scale(1 / scale.units))
+    cancels = _worst_ratio(jnp.abs(problem.combine(multipliers)), sizes) <= tol
+    return multipliers, cancels & (-jnp.sum(terms) > tol * jnp.sum(jnp.abs(terms)))
+
+
+def check_ray(
+    problem: Stacked, ray: Float[Array, " n"], scale: Scale, tol: float
+) -> tuple[Float[Array, " n"], Flag]:
+    """Tidy a ray along which the objective falls for ever, and say whether it stands."""
+    ray = ray / (largest(ray) + tiny(ray.dtype))
+    magnitudes = blurred(ray, Scale(scale.units))
+    rates = problem.values(ray)
+    escapes = jnp.where(jnp.isfinite(problem.limits(rates)), jnp.abs(rates), 0)
+    stays = _worst_ratio(escapes, problem.sizes(magnitudes)) <= tol
+    flat = _worst_ratio(jnp.abs(problem.Q @ ray), jnp.abs(problem.Q) @ magnitudes) <= tol
+    return ray, stays & flat & (-problem.c @ ray > tol * (jnp.abs(problem.c) @ magnitudes))
+
+
+def blurred(vector: Float[Array, " n"], scale: Scale) -> Float[Array, " n"]:
+    """Each entry's magnitude, plus its share of the rounding error of the others."""
+    in_given_units = jnp.maximum(largest(vector), scale.least * scale.units)
+    in_even_units = jnp.maximum(largest(vector / scale.units), scale.least) * scale.units
+    share = epsilon(vector.dtype, 0.125)
+    return jnp.abs(vector) + share * jnp.minimum(in_given_units, in_even_units)
+
+
+def _worst_ratio(errors: Float[Array, " k"], sizes: Float[Array, " k"]) -> Scalar:
+    """Infinite if anything is not finite, so that a NaN can never pass."""
+    ratios = errors / (sizes + tiny(sizes.dtype))
+    return jnp.max(jnp.where(ratios + sizes < jnp.inf, ratios, jnp.inf))

@@ -1,0 +1,1 @@
+"""How the solvers meet JAX: control flow, batching and compilation."""

@@ -1,0 +1,114 @@
+"""How a function of one problem runs over a batch.
+
+A plain `vmap` of a loop runs every problem for as long as the slowest, and streams the batch
+through memory at each step. That suits an accelerator. A CPU is several times faster when it
+solves one problem after another, each in cache, so `vmap` gets a rule of its own here.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+Batching = Literal["auto", "sequential", "lock_step"]
+Stage = Callable[[Any, Any], Any]
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+
+def full_precision(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Keep float32 products in float32: accelerators would round them to fewer bits."""
+
+    @functools.wraps(function)
+    def precise(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return precise
+
+
+def run_stages(
+    stages: Sequence[Stage], inputs: Sequence[Any], batching: Batching, carry: Any = None
+) -> Any:
+    """Thread `carry = stage(carry, input)` through the stages, as one kernel.
+
+    Under `vmap`, leading stages whose inputs the batch shares run once. A stage must not close
+    over traced values, and is traced only once if it is jitted.
+    """
+
+    def chain(stages: Sequence[Stage]) -> Callable[..., Any]:
+        return lambda carry, inputs: functools.reduce(
+            lambda carry, pair: pair[0](carry, pair[1]), zip(stages, inputs, strict=True), carry
+        )
+
+    @jax.custom_batching.custom_vmap
+    def run(carry: Any, inputs: Sequence[Any]) -> Any:
+        return _one_kernel(chain(stages))(carry, inputs)
+
+    @run.def_vmap
+    def rule(size: int, batched: Any, carry: Any, inputs: Sequence[Any]) -> tuple[Any, Any]:
+        carry_batched, inputs_batched = batched
+        differs = [any(jax.tree.leaves((carry_batched, group))) for group in inputs_batched]
+        shared = differs.index(True) if any(differs) else 0
+        if shared:
+            carry = run_stages(stages[:shared], inputs[:shared], batching, carry)
+            carry_batched = jax.tree.map(lambda _: False, carry)
+        rest = chain(stages[shared:])
+        batched = (carry_batched, inputs_batched[shared:])
+        return _over_batch(rest, rest, batching, size, batched, carry, inputs[shared:])
+
+    return run(carry, tuple(inputs))
+
+
+def _over_batch(
+    sequential: Callable[..., Any],
+    lock_step: Callable[..., Any],
+    batching: Batching,
+    size: int,
+    batched: Sequence[Any],
+    *arguments: Any,
+) -> tuple[Any, Any]:
+    """A `vmap` rule that adds a batch axis to both forms, and is its own rule for the next."""
+    axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+    lock_step = jax.vmap(lock_step, axes, axis_size=size)
+    sequential = _in_turn(sequential, size, tuple(batched)) if size else lock_step
+
+    @jax.custom_batching.custom_vmap
+    def run(*arguments: Any) -> Any:
+        if batching == "auto":
+            return lax.platform_dependent(
+                *arguments, cpu=_one_kernel(sequential), default=lock_step
+            )
+        return (_one_kernel(sequential) if batching == "sequential" else lock_step)(*arguments)
+
+    run.def_vmap(functools.partial(_over_batch, sequential, lock_step, batching))
+    results = run(*arguments)
+    return results, jax.tree.map(lambda _: True, results)
+
+
+def _in_turn(function: Callable[..., Any], size: int, batched: Any) -> Callable[..., Any]:
+    def mapped(*arguments: Any) -> Any:
+        def member(index: jax.Array) -> Any:
+            def pick(array: jax.Array, is_batched: bool) -> jax.Array:
+                return lax.dynamic_index_in_dim(array, index, 0, False) if is_batched else array
+
+            return function(*jax.tree.map(pick, arguments, batched))
+
+        return lax.map(member, jnp.arange(size, dtype=jnp.uint32))
+
+    return mapped
+
+
+def _one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Ask XLA's CPU backend for one kernel, with no dispatch per operation.
+
+    JAX 0.10 needs the hint, later versions merge small loops by themselves, and other backends
+    ignore it.
+    """
+    return lambda *arguments: set_xla_metadata(
+        jax.jit(function)(*arguments), xla_cpu_small_call="true", inlineable="false"
+    )

@@ -1,0 +1,85 @@
+"""Control flow that also works inside `shard_map`. The package uses these in place of `lax`'s.
+
+`shard_map` tracks which values vary over the mesh, and rejects a loop whose carry starts as a
+constant and ends as data. Here every carry, and every branch's result, is cast to vary alike.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+State = TypeVar("State")
+
+
+def while_loop(
+    running: Callable[[State], Bool[Array, ""]], step: Callable[[State], State], state: State
+) -> State:
+    vary = _vary_like(lambda: (state, running(state), step(state)))
+    return lax.while_loop(running, lambda state: vary(step(state)), vary(state))
+
+
+def repeat(
+    count: Int[ArrayLike, ""], step: Callable[[Int[Array, ""], State], State], state: State
+) -> State:
+    """Apply `step(k, state)` for k = 0, ..., count - 1."""
+    return while_loop(
+        lambda carry: carry[0] < count,
+        lambda carry: (carry[0] + 1, step(*carry)),
+        (jnp.int32(0), state),
+    )[1]
+
+
+def cond(
+    test: Bool[ArrayLike, ""], if_true: Callable[[], State], if_false: Callable[[], State]
+) -> State:
+    vary = _vary_like(lambda: (test, if_true(), if_false()))
+    return lax.cond(test, lambda: vary(if_true()), lambda: vary(if_false()))
+
+
+def select(test: Bool[ArrayLike, ""], if_true: State, if_false: State) -> State:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(test, a, b), if_true, if_false)
+
+
+def rarely(test: Bool[Array, ""], mend: Callable[..., State], state: State, *inputs: Any) -> State:
+    """`mend(state, *inputs)` if `test`, else `state`.
+
+    Under `vmap` a plain `cond` always runs both branches; this skips `mend` unless some member
+    needs it. `mend` must not close over traced values.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def branch(test: Bool[Array, ""], state: State, inputs: Any) -> State:
+        return cond(test, lambda: mend(state, *inputs), lambda: state)
+
+    @branch.def_vmap
+    def rule(size: int, batched: Any, test: Array, state: State, inputs: Any) -> tuple[State, Any]:
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
+        test, state = jax.vmap(lambda *both: both, axes[:2], axis_size=size)(test, state)
+        mend_one = lambda old, test, inputs: select(test, mend(old, *inputs), old)  # noqa: E731
+        mend_all = jax.vmap(mend_one, (0, 0, axes[2]))
+        mended = rarely(test.any(), mend_all, state, test, inputs)
+        return mended, jax.tree.map(lambda _: True, mended)
+
+    return branch(test, state, inputs)
+
+
+def _vary_like(example: Callable[[], Any]) -> Callable[[State], State]:
+    """A cast that makes a pytree vary over every mesh axis that `example()` varies over."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return lambda tree: tree
+    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(jax.eval_shape(example))))
+
+    def cast(leaf: Array) -> Array:
+        missing = tuple(axes - _varying_axes(leaf))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return lambda tree: jax.tree.map(cast, tree)
+
+
+def _varying_axes(value: Any) -> frozenset[str]:
+    return jax.typeof(value).manual_axis_type.varying

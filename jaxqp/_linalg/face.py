@@ -1,0 +1,119 @@
+"""The face of a problem on which a working set holds: its basis, its minimum and its edges."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._jax.control import cond, repeat, while_loop
+from .._model.stacked import Stacked
+from .basis import CURVED, FLAT, Basis, empty_basis, hold, project, reflect, solve_kkt
+from .tolerances import epsilon, negligible, noise
+from .vectors import Index, Scalar, first, indices, put, ratio_test, take
+
+
+def hold_all(
+    problem: Stacked, basis: Basis, side: Float[Array, " k"], norms: Float[Array, " k"]
+) -> Basis:
+    """Hold the pinned constraints, then those on a finite `side`, skipping dependent ones.
+
+    `norms` are the lengths of the normals in the metric of the basis.
+    """
+    side = jnp.where(problem.pinned, 1, jnp.where(jnp.isfinite(problem.limits(side)), side, 0))
+    last = 2 * problem.k
+    turn = jnp.where(side == 0, last, indices(problem.k) + jnp.where(problem.pinned, 0, problem.k))
+
+    def hold_next(carry: tuple[Basis, Index]) -> tuple[Basis, Index]:
+        basis, now = carry
+        k = now % problem.k
+        normal = project(basis, problem.image(basis.directions, k))
+        independent = jnp.sqrt(normal.rate) > negligible(side.dtype) * take(norms, k)
+        basis = cond(independent, lambda: hold(basis, normal, k, take(side, k))[0], lambda: basis)
+        return basis, jnp.min(jnp.where(turn > now, turn, last))
+
+    return while_loop(lambda carry: carry[1] < last, hold_next, (basis, jnp.min(turn)))[0]
+
+
+def factor_face(problem: Stacked, side: Float[Array, " k"], units: Float[Array, " n"]) -> Basis:
+    """The basis of a working set for any semidefinite Q, with no regularisation.
+
+    Flat rows come out orthonormal, and orthogonal to the rest, when x is measured in `units`.
+    """
+    basis = empty_basis(units[:, None] * jnp.eye(problem.n, dtype=units.dtype), problem.k)
+    basis = hold_all(problem, basis, side, problem.norms(units))
+    basis = basis._replace(constraint=jnp.where(basis.held, basis.constraint, FLAT))
+    return find_curvature(problem.Q, basis, units)
+
+
+def find_curvature(Q: Float[Array, "n n"], basis: Basis, units: Float[Array, " n"]) -> Basis:
+    """Turn the orthonormal slots marked flat into curved ones, until the rest are truly flat."""
+    irregular = jnp.sin(jnp.arange(1, len(Q) + 1, dtype=Q.dtype) ** 2)
+
+    def most_curved(basis: Basis) -> tuple[Basis, Float[Array, " n"], Scalar]:
+        # A step of the power method stands in for a pivot search, which would cost n products.
+        probe = project(basis, irregular, basis.flat).direction
+        probe = project(basis, basis.directions @ (Q @ probe), basis.flat)
+        direction = probe.direction * jnp.where(probe.rate > 0, lax.rsqrt(probe.rate), 0)
+        force = Q @ direction
+        curvature = direction @ force
+        return basis, force, jnp.where(curvature > flatness(Q, direction, units), curvature, 0)
+
+    def split_off(carry: tuple[Basis, Array, Scalar]) -> Basis:
+        basis, force, curvature = carry
+        normal = project(basis, basis.directions @ (force * lax.rsqrt(curvature)), basis.flat)
+        slot = first(basis.flat)
+        directions = reflect(basis.directions, basis.flat, normal, slot)
+        return basis._replace(directions=directions, constraint=put(basis.constraint, slot, CURVED))
+
+    def step(carry: tuple[Basis, Bool[Array, ""]]) -> tuple[Basis, Bool[Array, ""]]:
+        found = most_curved(carry[0])
+        return cond(found[2] > 0, lambda: split_off(found), lambda: found[0]), found[2] > 0
+
+    return while_loop(lambda carry: carry[1], step, (basis, jnp.array(True)))[0]
+
+
+def flatness(
+    Q: Float[Array, "n n"], direction: Float[Array, " n"], units: Float[Array, " n"]
+) -> Scalar:
+    """The curvature `direction @ Q @ direction` that rounding alone can explain."""
+    of_product = 8 * epsilon(Q.dtype) * direction**2
+    of_direction = noise(Q.dtype) ** 2 * jnp.sum((direction / units) ** 2) * units**2
+    return jnp.abs(diagonal(Q)) @ (of_product + of_direction)
+
+
+def diagonal(Q: Float[Array, "n n"]) -> Float[Array, " n"]:
+    return Q.reshape(-1)[:: len(Q) + 1]
+
+
+def refine(
+    problem: Stacked,
+    basis: Basis,
+    x: Float[Array, " n"],
+    multipliers: Float[Array, " k"],
+    passes: int,
+) -> tuple[Float[Array, " n"], Float[Array, " k"]]:
+    """Newton steps to the face's minimum and its multipliers; all but the first mend rounding."""
+    limits = problem.limits(basis.side)
+
+    def correct(_: Index, point: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, multipliers = point
+        force = -(problem.gradient(x) + problem.combine(multipliers))
+        dx, du = solve_kkt(problem.Q, basis, force, limits - problem.values(x))
+        return x + dx, multipliers + du
+
+    return repeat(passes, correct, (x, multipliers))
+
+
+def step_to_boundary(
+    problem: Stacked,
+    x: Float[Array, " n"],
+    direction: Float[Array, " n"],
+    ignored_rate: Float[Array, " k"],
+) -> tuple[Scalar, Index, Scalar]:
+    """How far x can move, the constraint that stops it, and on which side.
+
+    A constraint that changes no faster than its `ignored_rate` stops nothing.
+    """
+    values, rates = problem.values(x), problem.values(direction)
+    room = jnp.where(rates > 0, problem.upper - values, values - problem.lower)
+    step, blocker = ratio_test(room, jnp.abs(rates), jnp.abs(rates) > ignored_rate)
+    return step, blocker, jnp.sign(take(rates, blocker))

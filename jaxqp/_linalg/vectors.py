@@ -1,0 +1,66 @@
+"""Indexing and searching, in the forms that compile to the leanest loops."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
+
+Scalar = Float[Array, ""]
+Index = Int[Array, ""]
+Flag = Bool[Array, ""]
+
+
+def indices(n: int) -> Int[Array, " n"]:
+    return jnp.arange(n, dtype=jnp.int32)
+
+
+def take(array: Shaped[Array, "n ..."], index: Int[ArrayLike, ""]) -> Shaped[Array, "..."]:
+    """`array[index]` without the code for negative indices; the index is clamped."""
+    return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+
+
+def put(
+    array: Shaped[Array, "n ..."], index: Int[ArrayLike, ""], value: ArrayLike
+) -> Shaped[Array, "n ..."]:
+    """`array.at[index].set(value)` without a scatter; the index is clamped."""
+    value = jnp.asarray(value, array.dtype)
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def gather(vector: Shaped[Array, " n"], index: Int[Array, " k"]) -> Shaped[Array, " k"]:
+    """`vector[index]`, with zero where the index is negative."""
+    picked = vector.at[index].get(mode="clip", wrap_negative_indices=False)
+    return jnp.where(index >= 0, picked, 0)
+
+
+def first(mask: Bool[Array, " n"]) -> Index:
+    """Index of the first true entry, or of the last entry if none is true."""
+    return jnp.min(jnp.where(mask, indices(len(mask)), len(mask) - 1))
+
+
+def near_argmax(scores: Float[Array, " n"]) -> Index:
+    """Index of the largest score if one is positive, else of any that is not.
+
+    Positive floats sort like their bit patterns, so the index can ride in the last bits through
+    one integer reduction. Scores within 2n ulps of each other tie, and the first wins.
+    """
+    integer = jnp.dtype(f"int{8 * scores.dtype.itemsize}")
+    last_bits = (1 << (len(scores) - 1).bit_length()) - 1
+    keys = (lax.bitcast_convert_type(scores, integer) | last_bits) - lax.iota(integer, len(scores))
+    return (~jnp.max(keys) & last_bits).astype(jnp.int32)
+
+
+def largest(array: Float[Array, "..."]) -> Scalar:
+    """The largest magnitude; zero for an empty array."""
+    return jnp.max(jnp.abs(array), initial=0)
+
+
+def ratio_test(
+    room: Float[Array, " n"], rate: Float[Array, " n"], blocking: Bool[Array, " n"]
+) -> tuple[Scalar, Index]:
+    """The longest step that keeps `room - step * rate >= 0` on the blocking entries.
+
+    Also returns the first entry that stops it. The step is infinite if none does.
+    """
+    steps = jnp.where(blocking, jnp.maximum(room, 0) / jnp.where(blocking, rate, 1), jnp.inf)
+    step = jnp.min(steps)
+    return step, first(steps == step)

@@ -1,0 +1,1 @@
+"""One file per algorithm, each a loop over one problem."""

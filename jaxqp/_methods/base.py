@@ -1,0 +1,117 @@
+"""What a method receives and returns. The engine does everything else."""
+
+import abc
+import numbers
+from typing import ClassVar, NamedTuple, get_args
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._jax.batching import Batching
+from .._linalg.tolerances import default_tol
+from .._linalg.vectors import Flag, Index, Scalar, put
+from .._model.stacked import Stacked
+
+
+class Start(NamedTuple):
+    """Where a method begins. Both guesses are finite, but may be infeasible or dependent."""
+
+    x: Float[Array, " n"]
+    side: Float[Array, " k"]  # the guessed working set, as in `Basis.side`
+    warm: Flag  # false if there is no guess, and both are zero
+    max_steps: Index
+    tolerance: Scalar  # the violation to overlook, relative to the sizes of a row and of x
+
+
+class Outcome(NamedTuple):
+    """Where a method ended. The engine checks every claim before it reports one."""
+
+    x: Float[Array, " n"]
+    side: Float[Array, " k"]  # the working set, from which the engine gets the multipliers
+    status: Index
+    steps: Index
+    farkas: Float[Array, " k"]  # if INFEASIBLE, the multipliers that prove it
+
+
+class Tape(NamedTuple):
+    """The iterates of a run. A solve passes `NO_TAPE`, which compiles to nothing."""
+
+    length: Index | None = None
+    x: Float[Array, "capacity n"] | None = None
+    side: Float[Array, "capacity k"] | None = None
+    details: dict[str, Float[Array, " capacity"]] | None = None
+    units: Float[Array, " n"] | None = None  # of the x that the method sees
+
+    def record(
+        self,
+        x: Float[Array, " n"],
+        side: Float[Array, " k"],
+        when: Bool[ArrayLike, ""] = True,
+        **details: ArrayLike,
+    ) -> "Tape":
+        """Append an iterate, with any of the scalars that the method lists in `details`."""
+        if self.length is None or self.x is None or self.side is None or self.details is None:
+            return self
+        length = self.length
+        return Tape(
+            length + jnp.asarray(when, jnp.int32),
+            put(self.x, length, x * self.units),
+            put(self.side, length, side),
+            {key: put(log, length, details.get(key, jnp.nan)) for key, log in self.details.items()},
+            self.units,
+        )
+
+
+NO_TAPE = Tape()
+
+
+class Method(eqx.Module):
+    """The settings that all methods share.
+
+    Args:
+        max_steps: the most changes of the working set, or pivots, to spend on a problem. The
+            default is `200 + 40 (n + k)` for n variables and k rows and bounds.
+        tol: the largest relative residual to call solved: by default 2e-9 in float64 and 2e-4
+            in float32.
+        batching: `"sequential"` solves one problem after another, `"lock_step"` advances all
+            together, and `"auto"` takes the first on a CPU and the second elsewhere.
+    """
+
+    max_steps: int | None = eqx.field(default=None, static=True, kw_only=True)
+    tol: float | None = eqx.field(default=None, static=True, kw_only=True)
+    batching: Batching = eqx.field(default="auto", static=True, kw_only=True)
+
+    needs_definite: ClassVar[bool] = True  # if so, proximal rounds stand in for a semidefinite Q
+    details: ClassVar[tuple[str, ...]] = ()
+
+    def __check_init__(self) -> None:
+        steps, tol = self.max_steps, self.tol
+        if steps is not None and not (isinstance(steps, numbers.Integral) and steps >= 0):
+            raise ValueError(f"max_steps must be a whole number, at least 0, not {steps!r}.")
+        if tol is not None and not (isinstance(tol, numbers.Real) and 0 < tol < 1):
+            raise ValueError(f"tol must be a number between 0 and 1, not {tol!r}.")
+        check_choice("batching", self.batching, get_args(Batching))
+
+    @abc.abstractmethod
+    def run(self, problem: Stacked, start: Start, tape: Tape) -> tuple[Outcome, Tape]:
+        """Solve one finite, convex, well-scaled problem whose limits do not cross."""
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def step_budget(method: Method, problem: Stacked) -> int:
+    return usual_budget(problem) if method.max_steps is None else min(method.max_steps, 2**30)
+
+
+def usual_budget(problem: Stacked) -> int:
+    return 200 + 40 * (problem.n + problem.k)
+
+
+def tol_of(method: Method, problem: Stacked) -> float:
+    return default_tol(problem.c.dtype) if method.tol is None else method.tol
+
+

@@ -1,0 +1,1 @@
+"""Problems and solutions, as users and as the solvers see them."""

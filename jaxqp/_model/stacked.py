@@ -1,0 +1,123 @@
+"""One problem as the solvers see it: every constraint in a single numbered list."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._jax.control import cond
+from .._linalg.vectors import Index, Scalar, indices, take
+
+NO_LIMIT = 1e20
+
+
+class Stacked(NamedTuple):
+    """Minimise `x'Qx/2 + c'x` with `lower <= values(x) <= upper`, for a symmetric Q.
+
+    The k constraints are the rows of A, then the rows of G, then, if the problem is `bounded`,
+    the n variables. There is always at least one. Multipliers have the signs of `Solution`'s.
+    """
+
+    Q: Float[Array, "n n"]
+    c: Float[Array, " n"]
+    rows: Float[Array, "m n"]
+    lower: Float[Array, " k"]
+    upper: Float[Array, " k"]
+
+    @property
+    def n(self) -> int:
+        return self.rows.shape[-1]
+
+    @property
+    def m(self) -> int:
+        return self.rows.shape[-2]
+
+    @property
+    def k(self) -> int:
+        return self.lower.shape[-1]
+
+    @property
+    def bounded(self) -> bool:
+        return self.k > self.m
+
+    @property
+    def pinned(self) -> Bool[Array, " k"]:
+        """Equalities, and whatever else has equal limits."""
+        return self.lower == self.upper
+
+    @property
+    def bounds(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        if self.bounded:
+            return self.lower[self.m :], self.upper[self.m :]
+        return jnp.full_like(self.c, -jnp.inf), jnp.full_like(self.c, jnp.inf)
+
+    def limits(self, side: Float[Array, " k"]) -> Float[Array, " k"]:
+        """Each constraint's limit on the given side, and zero where that is zero."""
+        return jnp.where(side > 0, self.upper, jnp.where(side < 0, self.lower, 0))
+
+    def gradient(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        return self.Q @ x + self.c
+
+    def objective(self, x: Float[Array, " n"]) -> Scalar:
+        return x @ (self.Q @ x / 2 + self.c)
+
+    def values(self, x: Float[Array, " n"]) -> Float[Array, " k"]:
+        return self._with_bounds(self.rows @ x, x)
+
+    def violations(self, values: Float[Array, " k"]) -> Float[Array, " k"]:
+        """How far each value lies beyond its limits; negative inside them."""
+        return jnp.maximum(values - self.upper, self.lower - values)
+
+    def sizes(self, magnitudes: Float[Array, " n"]) -> Float[Array, " k"]:
+        """The values without cancellation, for an x of these magnitudes."""
+        return self._with_bounds(jnp.abs(self.rows) @ magnitudes, magnitudes)
+
+    def norms(self, units: Float[Array, " n"]) -> Float[Array, " k"]:
+        """The lengths of the normals when x is measured in `units`."""
+        return row_norms(self.rows, units, self.bounded)
+
+    def combine(self, multipliers: Float[Array, " k"]) -> Float[Array, " n"]:
+        """The sum of the normals, each times its multiplier."""
+        of_rows = multipliers[: self.m] @ self.rows
+        return of_rows + multipliers[self.m :] if self.bounded else of_rows
+
+    def normals(self) -> Float[Array, "k n"]:
+        return self._with_bounds(self.rows, jnp.eye(self.n, dtype=self.rows.dtype))
+
+    def normal(self, constraint: Index) -> Float[Array, " n"]:
+        unit = (indices(self.n) == constraint - self.m).astype(self.rows.dtype)
+        return jnp.where(constraint < self.m, take(self.rows, constraint), unit) if self.m else unit
+
+    def image(self, matrix: Float[Array, "r n"], constraint: Index) -> Float[Array, " r"]:
+        """`matrix @ normal(constraint)`, which for a bound is only a column."""
+
+        def of_row() -> Float[Array, " r"]:
+            return matrix @ take(self.rows, constraint)
+
+        def of_bound() -> Float[Array, " r"]:
+            column = constraint - self.m
+            return lax.dynamic_index_in_dim(matrix, column, 1, False, allow_negative_indices=False)
+
+        if self.m and self.bounded:
+            return cond(constraint < self.m, of_row, of_bound)
+        return of_row() if self.m else of_bound()
+
+    def _with_bounds(self, of_rows: Array, of_bounds: Array) -> Array:
+        return jnp.concatenate([of_rows, of_bounds]) if self.bounded else of_rows
+
+
+def row_norms(
+    rows: Float[Array, "m n"], units: Float[Array, " n"], bounded: bool
+) -> Float[Array, " k"]:
+    of_rows = jnp.sqrt(rows**2 @ units**2)
+    return jnp.concatenate([of_rows, units]) if bounded else of_rows
+
+
+def symmetric_part(Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return (Q + Q.T) / 2
+
+
+def with_infinities(limits: Float[Array, " k"]) -> Float[Array, " k"]:
+    """Read 1e20 and beyond as no limit, as other solvers do."""
+    return jnp.where(jnp.abs(limits) >= NO_LIMIT, jnp.copysign(jnp.inf, limits), limits)
