@@ -109,6 +109,19 @@ def _one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     JAX 0.10 needs the hint, later versions merge small loops by themselves, and other backends
     ignore it.
     """
-    return lambda *arguments: set_xla_metadata(
-        jax.jit(function)(*arguments), xla_cpu_small_call="true", inlineable="false"
-    )
+
+    def kernel(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+
+        @jax.jit
+        def call(*passed: jax.Array) -> tuple[Any, jax.Array]:
+            # JAX 0.10 aborts on a kernel with an unused argument, so each is read once.
+            read = sum(leaf[(0,) * leaf.ndim].astype(jnp.float32) for leaf in passed)
+            rest = iter(passed)
+            filled = [next(rest) if leaf.size else jnp.zeros_like(leaf) for leaf in leaves]
+            return function(*structure.unflatten(filled)), jnp.asarray(read)
+
+        results, _ = call(*(leaf for leaf in leaves if leaf.size))
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+    return kernel
