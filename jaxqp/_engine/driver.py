@@ -94,5 +94,7 @@ def _read_guess(problem: Stacked, layout: Layout, warm_start: WarmStart | None) 
 
 def _binding(problem: Stacked, x: Float[Array, " n"]) -> Float[Array, " k"]:
     values, near = problem.values(x), default_tol(x.dtype) * problem.sizes(jnp.abs(x))
-    at_upper, at_lower = (jnp.abs(values - limit) <= near for limit in (problem.upper, problem.lower))
+    at_upper, at_lower = (
+        jnp.abs(values - limit) <= near for limit in (problem.upper, problem.lower)
+    )
     return jnp.where(at_upper, 1, jnp.where(at_lower, -1, 0)).astype(x.dtype)

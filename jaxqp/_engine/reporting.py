@@ -104,7 +104,9 @@ def _describe(status: np.ndarray) -> str:
     for code, advice in ADVICE.items():
         members = np.argwhere(status == code)
         if len(members):
-            shown = [tuple(at) if len(at) > 1 else at[0] for at in members[:MEMBERS_LISTED].tolist()]
+            shown = [
+                tuple(at) if len(at) > 1 else at[0] for at in members[:MEMBERS_LISTED].tolist()
+            ]
             more = f" and {len(members) - len(shown)} more" if len(members) > len(shown) else ""
             lines.append(f"{code.name} at index {', '.join(map(str, shown))}{more}: {advice}.")
     return "\n".join(lines)

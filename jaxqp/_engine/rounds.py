@@ -103,7 +103,9 @@ def _run_method(
     problem, units = scaling.apply(screened.problem), scaling.units
     centre = search.guess.x / units
     weights = screened.convexifier * units**2 / scaling.cost
-    weights += _proximal_weight(problem, jnp.maximum(largest(centre), scaling.extent), search.stalls)
+    weights += _proximal_weight(
+        problem, jnp.maximum(largest(centre), scaling.extent), search.stalls
+    )
     as_given = (screened.definite | (not method.needs_definite)) & (search.stalls < 2)
     weights = jnp.where(as_given, 0, weights)
     Q = problem.Q + weights * jnp.eye(problem.n, dtype=units.dtype)

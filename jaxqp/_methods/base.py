@@ -113,5 +113,3 @@ def usual_budget(problem: Stacked) -> int:
 
 def tol_of(method: Method, problem: Stacked) -> float:
     return default_tol(problem.c.dtype) if method.tol is None else method.tol
-
-

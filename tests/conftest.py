@@ -1,0 +1,19 @@
+"""Settings for every test: float64 on, two CPU devices, and quick compilation."""
+
+import os
+
+import jax
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+# Compilation is nearly all of the suite's time, and this halves it. An empty XLA_FLAGS undoes it.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _forget_compiled_programs():
+    """Each program takes many memory maps, and a process may hold only so many."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,113 @@
+"""Checks of an answer that share no code with the package: KKT conditions and differences."""
+
+from collections import Counter
+
+import jax
+import numpy as np
+
+import jaxqp
+
+FIELDS = ("x", "y", "z", "z_box")
+
+
+def stacked(problem):
+    """Q, c, every constraint's normal, and their lower and upper limits."""
+    Q, c = np.asarray(problem["Q"], float), np.asarray(problem["c"], float)
+    n = len(c)
+    A, G = (np.reshape(problem.get(key, np.zeros(0)), (-1, n)) for key in "AG")
+
+    def limits(names, absent):
+        sizes = len(A), len(G), n
+        parts = [
+            np.broadcast_to(problem.get(k, absent), s) for k, s in zip(names, sizes, strict=True)
+        ]
+        return np.concatenate(parts).astype(float)
+
+    lower, upper = limits(("b", "h_lower", "lb"), -np.inf), limits(("b", "h", "ub"), np.inf)
+    return (Q + Q.T) / 2, c, np.concatenate([A, G, np.eye(n)]), lower, upper
+
+
+def kkt_error(problem, x, y, z, z_box):
+    """The worst relative violation of feasibility, stationarity and complementarity."""
+    Q, c, normals, lower, upper = stacked(problem)
+    x, u = np.asarray(x, float), np.concatenate([y, z, z_box]).astype(float)
+    values, size = normals @ x, 1 + np.abs(x).max()
+    force = 1 + np.abs(c).max() + (np.abs(Q) @ np.abs(x)).max()
+    slack = np.where(u > 0, upper - values, np.where(u < 0, values - lower, 0))
+    pull = np.abs(u) * np.abs(normals).max(axis=1)
+    errors = [
+        np.maximum(values - upper, lower - values) / size,
+        np.abs(Q @ x + c + u @ normals) / force,
+        np.minimum(np.abs(slack) / size, pull / force),
+    ]
+    return np.concatenate(errors).max()
+
+
+def proves_infeasible(problem, y, z, z_box, tol=1e-7):
+    _, _, normals, lower, upper = stacked(problem)
+    u = np.concatenate([y, z, z_box]).astype(float)
+    support = np.where(u > 0, upper, np.where(u < 0, lower, 0)) @ u
+    return bool(support < 0 and np.abs(u @ normals).max() <= tol * min(-support, np.abs(u).max()))
+
+
+def proves_unbounded(problem, ray, tol=1e-7):
+    Q, c, normals, lower, upper = stacked(problem)
+    ray = np.asarray(ray, float) / max(np.abs(ray).max(), 1e-300)
+    rates = normals @ ray
+    escapes = np.concatenate([rates[np.isfinite(upper)], -rates[np.isfinite(lower)], abs(Q @ ray)])
+    return bool(c @ ray < -tol and escapes.max() <= tol)
+
+
+def assert_optimal(problem, solution, tol=1e-9):
+    """For one problem, or a batch with one leading axis on every array."""
+    assert np.all(solution.success), solution.status
+    parts = [np.asarray(getattr(solution, field)) for field in FIELDS]
+    if np.ndim(solution.status) == 0:
+        assert kkt_error(problem, *parts) <= tol
+    for i in range(np.size(solution.status) if np.ndim(solution.status) else 0):
+        member = {key: value[i] for key, value in problem.items()}
+        assert kkt_error(member, *(part[i] for part in parts)) <= tol, i
+
+
+def verdicts(planted, solution, tol=1e-6):
+    """Per planted problem: "right", "refused", or "lied" for a false claim or a false proof."""
+    solution = jax.tree.map(np.asarray, solution)
+    found = []
+    for i, case in enumerate(planted):
+        status = jaxqp.Status(solution.status[i]).name
+        source = solution if status == "SOLVED" else solution.certificate
+        x, y, z, z_box = (getattr(source, field)[i] * case.units[field] for field in FIELDS)
+        if status == "SOLVED":
+            holds = kkt_error(case.plain, x, y, z, z_box) <= tol and has_optimal_value(case, x, tol)
+        elif status == "INFEASIBLE":
+            holds = proves_infeasible(case.plain, y, z, z_box, tol)
+        elif status == "UNBOUNDED":
+            holds = proves_unbounded(case.plain, x, tol)
+        else:
+            found.append("refused")
+            continue
+        found.append("right" if holds and status == case.status else "lied")
+    return found
+
+
+def has_optimal_value(case, x, tol):
+    Q, c = case.plain["Q"], case.plain["c"]
+    got, best = (point @ Q @ point / 2 + c @ point for point in (x, case.x))
+    return abs(got - best) <= tol * (1 + np.abs(c) @ np.abs(case.x) + case.x @ Q @ case.x)
+
+
+def tally(planted, solution, tol=1e-6):
+    return Counter(verdicts(planted, solution, tol))
+
+
+def random_like(rng, problem):
+    return {key: rng.standard_normal(np.shape(value)) for key, value in problem.items()}
+
+
+def central_difference(function, problem, direction, step=1e-6):
+    """The derivative of `function(problem)` along `direction`, which may name only some arrays."""
+    ahead, behind = (
+        function({key: value + t * direction.get(key, 0) for key, value in problem.items()})
+        for t in (step, -step)
+    )
+    return jax.tree.map(lambda a, b: (a - b) / (2 * step), ahead, behind)
