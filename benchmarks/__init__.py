@@ -1,0 +1,1 @@
+"""Measurements of speed. Run them from a checkout: `python -m benchmarks --help`."""
