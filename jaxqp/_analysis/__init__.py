@@ -1,0 +1,1 @@
+"""What can be learnt about a problem beyond its optimum."""
