@@ -1,5 +1,6 @@
 """Exact, batched and differentiable convex quadratic programming in pure JAX."""
 
+from ._analysis.trace import trace
 from ._engine.reporting import SolveError, SolveWarning
 from ._methods.dual_active_set import DualActiveSet
 from ._model.solution import Solution, Status, WarmStart
@@ -14,4 +15,5 @@ __all__ = [
     "Status",
     "WarmStart",
     "solve",
+    "trace",
 ]
