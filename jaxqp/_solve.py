@@ -12,6 +12,7 @@ from ._jax.broadcast import over_leading_axes
 from ._methods.base import Method
 from ._methods.dual_active_set import DualActiveSet
 from ._model.data import Data, Layout, ranks_of, read_warm_start
+from ._model.soft import start_with_slacks, with_slacks, without_slacks
 from ._model.solution import Solution, WarmStart
 
 
@@ -83,8 +84,10 @@ def read_method(solver: Method | None) -> Method:
 @jax.jit
 def _solve_batch(data: Data, method: Method, warm_start: WarmStart | None) -> Solution:
     def solve_one(data: Data, warm_start: WarmStart | None) -> Solution:
-        result, _ = find_optimum(data, method, warm_start)
-        return to_solution(with_derivatives(data, result, method.batching), Layout.of(data))
+        hard = with_slacks(data)
+        result, _ = find_optimum(hard, method, start_with_slacks(warm_start, data))
+        result = with_derivatives(hard, result, method.batching)
+        return without_slacks(to_solution(result, Layout.of(hard)), data)
 
     ranks = ranks_of(data), jax.tree.map(lambda _: 1, warm_start)
     return over_leading_axes(solve_one, (data, warm_start), ranks)
