@@ -3,6 +3,7 @@
 from ._analysis.trace import trace
 from ._engine.reporting import SolveError, SolveWarning
 from ._methods.dual_active_set import DualActiveSet
+from ._methods.primal_active_set import PrimalActiveSet
 from ._methods.proximal_multipliers import ProximalMultipliers
 from ._model.solution import Solution, Status, WarmStart
 from ._solve import QP, solve
@@ -10,6 +11,7 @@ from ._solve import QP, solve
 __all__ = [
     "QP",
     "DualActiveSet",
+    "PrimalActiveSet",
     "ProximalMultipliers",
     "Solution",
     "SolveError",
