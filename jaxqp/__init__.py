@@ -3,6 +3,7 @@
 from ._analysis.trace import trace
 from ._engine.reporting import SolveError, SolveWarning
 from ._methods.dual_active_set import DualActiveSet
+from ._methods.parametric_level import ParametricLevel
 from ._methods.primal_active_set import PrimalActiveSet
 from ._methods.proximal_multipliers import ProximalMultipliers
 from ._model.solution import Solution, Status, WarmStart
@@ -11,6 +12,7 @@ from ._solve import QP, solve
 __all__ = [
     "QP",
     "DualActiveSet",
+    "ParametricLevel",
     "PrimalActiveSet",
     "ProximalMultipliers",
     "Solution",
