@@ -1,0 +1,154 @@
+"""The first solve and the edits of a `SolvedQP`, compiled and mapped over its batch."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._engine.derivatives import with_derivatives
+from .._engine.driver import find_optimum
+from .._engine.result import Result, to_solution
+from .._engine.rounds import Guess, solve_in_rounds
+from .._engine.scaling import equilibrate
+from .._jax.batching import full_precision, run_stages
+from .._jax.broadcast import over_leading_axes
+from .._jax.control import rarely
+from .._linalg.convexity import witness_of
+from .._linalg.updates import with_count
+from .._linalg.vectors import Flag, gather
+from .._methods.base import NO_TAPE, Method
+from .._model.data import Data, Layout, arrays_of, batch_of, ranks_of, stack
+from .._model.inputs import batch_shape
+from .._model.solution import Solution, Status, WarmStart
+from .._model.stacked import Stacked, symmetric_part
+from .._solve import QP
+from .edits import Arrays, Edit, VariableEdit
+from .reoptimise import Factors, reoptimise
+
+
+class Kept(NamedTuple):
+    solution: Solution
+    factors: Factors
+    refactored: Flag
+
+
+@jax.jit
+def solve_and_keep(qp: QP, method: Method, start: WarmStart | None) -> tuple[Kept, Array]:
+    """Solve a batch, keeping its factors and the witness of its convexity."""
+
+    def solve_one(data: Data, start: WarmStart | None) -> Kept:
+        result, _ = find_optimum(data, method, start)
+        units = run_stages([_units], [lax.stop_gradient(data)], method.batching)
+        return Kept(_solution(data, result, method), _factors_of(result, units), jnp.array(False))
+
+    def witness_one(Q: Array) -> Array:
+        return run_stages([_witness], [lax.stop_gradient(Q)], method.batching)
+
+    ranks = ranks_of(qp), jax.tree.map(lambda _: 1, start)
+    witness = over_leading_axes(witness_one, (qp.Q,), (2,))
+    return over_leading_axes(solve_one, (qp, start), ranks), witness
+
+
+@functools.partial(jax.jit, static_argnames="fall_back")
+def apply_edit(
+    old: QP,
+    factors: Factors,
+    witness: Array | None,
+    edit: Edit,
+    given: Arrays,
+    method: Method,
+    fall_back: bool,
+) -> tuple[QP, Kept, Array | None]:
+    """Edit a batch. Without `fall_back`, a problem marked `refactored` is still to be solved."""
+    given = {name: jnp.asarray(array, old.c.dtype) for name, array in given.items()}
+    arrays = edit.rewrite(arrays_of(old), given)
+    # A traced index cannot raise, so one that is out of range makes the input invalid.
+    arrays["c"] = jnp.where(edit.in_range(Layout.of(old)), arrays["c"], jnp.nan)
+    qp = QP(**arrays)
+    if all(arrays.get(name) is getattr(old, name) for name in "QAG"):
+        edit, witness = Edit(), None  # the factors fit as they are
+    batch_shape({"the old solution": (factors.x, 1), "the edit": (jnp.zeros(batch_of(qp)), 0)})
+
+    def rewitness_one(witness: Array, Q: Array) -> Array:
+        return run_stages([_rewitness], [(witness, lax.stop_gradient(Q), edit)], method.batching)
+
+    def edit_one(data: Data, factors: Factors) -> Kept:
+        stage = _reoptimise_or_solve if fall_back else _reoptimise
+        inputs = lax.stop_gradient((data, factors, edit, method))
+        result, factors, refactored = run_stages([stage], [inputs], method.batching)
+        return Kept(_solution(data, result, method), factors, refactored)
+
+    if witness is not None:
+        witness = over_leading_axes(rewitness_one, (witness, qp.Q), (2, 2))
+        factors = factors._replace(usable=factors.usable & jnp.isfinite(witness).all((-2, -1)))
+    leading = factors.x.ndim - 1
+    ranks = jax.tree.map(lambda leaf: leaf.ndim - leading, factors)._replace(usable=0)
+    return qp, over_leading_axes(edit_one, (qp, factors), (ranks_of(qp), ranks)), witness
+
+
+@jax.jit
+@full_precision
+def _reoptimise(_: None, inputs: Any) -> tuple[Result, Factors, Flag]:
+    data, factors, edit, method = inputs
+    problem = stack(data)
+    factors, steps = edit.refit(factors, problem, Layout.of(data))
+    # The bounds come last, and an edit may bring the first of them or drop the infinite ones.
+    factors = factors._replace(basis=with_count(factors.basis, problem.k))
+    result, factors = reoptimise(problem, factors, method)
+    result = result._replace(steps=result.steps + steps)
+    return result, factors, result.status == Status.INACCURATE
+
+
+@jax.jit
+@full_precision
+def _reoptimise_or_solve(_: None, inputs: Any) -> tuple[Result, Factors, Flag]:
+    data, _, _, method = inputs
+    result, factors, failed = _reoptimise(None, inputs)
+    return *rarely(failed, _solve_anew, (result, factors), stack(data), method), failed
+
+
+@eqx.filter_jit
+@full_precision
+def _solve_anew(
+    attempt: tuple[Result, Factors], problem: Stacked, method: Method
+) -> tuple[Result, Factors]:
+    result, factors = attempt
+    side = jnp.where(factors.usable, result.basis.side, 0)
+    side = jnp.where(jnp.isfinite(problem.limits(side)), side, 0)
+    guess = Guess(jnp.zeros_like(problem.c), side, factors.usable)
+    result, _ = solve_in_rounds(problem, method, guess, result.steps, NO_TAPE)
+    return result, _factors_of(result, equilibrate(problem).units)
+
+
+@jax.jit
+@full_precision
+def _units(_: None, data: Data) -> Float[Array, " n"]:
+    return equilibrate(stack(data)).units
+
+
+@jax.jit
+@full_precision
+def _witness(_: None, Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return witness_of(symmetric_part(Q))
+
+
+@jax.jit
+@full_precision
+def _rewitness(_: None, inputs: tuple[Array, Array, VariableEdit]) -> Float[Array, "n n"]:
+    witness, Q, edit = inputs
+    witness = edit.rewitness(witness, symmetric_part(Q))
+    # A Q that was not convex left nothing to update, and one that seems not to be is asked again.
+    return rarely(~jnp.isfinite(witness).all(), lambda _, Q: _witness(None, Q), witness, Q)
+
+
+def _factors_of(result: Result, units: Float[Array, " n"]) -> Factors:
+    duals = gather(result.multipliers, result.basis.constraint)
+    return Factors(result.basis, result.x, duals, units, result.status == Status.SOLVED)
+
+
+def _solution(data: Data, result: Result, method: Method) -> Solution:
+    return to_solution(with_derivatives(data, result, method.batching), Layout.of(data))
