@@ -1,5 +1,6 @@
 """Exact, batched and differentiable convex quadratic programming in pure JAX."""
 
+from ._analysis.solved_qp import SolvedQP
 from ._analysis.trace import trace
 from ._engine.reporting import SolveError, SolveWarning
 from ._methods.dual_active_set import DualActiveSet
@@ -18,6 +19,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "SolveWarning",
+    "SolvedQP",
     "Status",
     "WarmStart",
     "solve",
