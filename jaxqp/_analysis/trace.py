@@ -18,6 +18,7 @@ from .._linalg.tolerances import default_tol
 from .._linalg.vectors import indices, largest, take
 from .._methods.base import Method, Tape
 from .._model.data import Data, Layout, ranks_of, read_warm_start
+from .._model.soft import start_with_slacks, with_slacks, without_slacks
 from .._model.solution import Solution, Status, WarmStart
 from .._solve import QP, read_method
 from .plane import draw_run
@@ -96,11 +97,13 @@ def _trace_batch(
     data: Data, method: Method, warm_start: WarmStart | None, capacity: int
 ) -> dict[str, Any]:
     def trace_one(data: Data, warm_start: WarmStart | None) -> dict[str, Any]:
-        layout = Layout.of(data)
+        hard = with_slacks(data)
+        layout = Layout.of(hard)
         blank = _blank_tape(layout, method, capacity, data.c.dtype)
-        result, tape = find_optimum(data, method, warm_start, blank)
-        solution = to_solution(with_derivatives(data, result, method.batching), layout)
-        return _read_tape(_with_answer(tape, result), layout, capacity) | {"solution": solution}
+        result, tape = find_optimum(hard, method, start_with_slacks(warm_start, data), blank)
+        solution = to_solution(with_derivatives(hard, result, method.batching), layout)
+        run = _read_tape(_with_answer(tape, result), layout, len(data.c), capacity)
+        return run | {"solution": without_slacks(solution, data)}
 
     ranks = ranks_of(data), jax.tree.map(lambda _: 1, warm_start)
     return over_leading_axes(trace_one, (data, warm_start), ranks)
@@ -121,13 +124,14 @@ def _with_answer(tape: Tape, result: Result) -> Tape:
     """End on the engine's answer, if the method itself stopped short of it."""
     assert tape.length is not None and tape.x is not None
     last = take(tape.x, jnp.maximum(tape.length - 1, 0))
-    moved = largest(result.x - last) > default_tol(last.dtype) * largest(tape.x[0] - last)
-    moved &= largest(result.x - last) > default_tol(last.dtype) * largest(last)
+    size = jnp.maximum(largest(tape.x[0]), largest(last))
+    moved = largest(result.x - last) > default_tol(last.dtype) * size
     missing = (tape.length == 0) | (moved & (result.status == Status.SOLVED))
     return tape._replace(units=jnp.ones_like(last)).record(result.x, result.basis.side, missing)
 
 
-def _read_tape(tape: Tape, layout: Layout, capacity: int) -> dict[str, Any]:
+def _read_tape(tape: Tape, layout: Layout, n: int, capacity: int) -> dict[str, Any]:
+    """The fields of a `Trace`, for the first n variables: any others are slacks."""
     assert tape.length is not None and tape.x is not None
     assert tape.side is not None and tape.details is not None
     length = jnp.minimum(tape.length, capacity)
@@ -135,9 +139,9 @@ def _read_tape(tape: Tape, layout: Layout, capacity: int) -> dict[str, Any]:
     _, active, active_box = layout.split(tape.side[shown].astype(jnp.int32))
     return dict(
         length=length,
-        x=tape.x[shown],
+        x=tape.x[shown, :n],
         active=active,
-        active_box=active_box,
+        active_box=active_box[:, :n],
         details={key: jnp.where(recorded, log[:-1], jnp.nan) for key, log in tape.details.items()},
         truncated=tape.length > capacity,
     )
