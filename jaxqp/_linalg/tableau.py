@@ -13,54 +13,60 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.control import while_loop
 from .tolerances import epsilon, negligible
-from .vectors import Index, Scalar, first, gather, indices, largest, put, ratio_test, take
+from .vectors import Index, Scalar, gather, indices, largest, put, ratio_test, take
 
 
 class Tableau(NamedTuple):
     """r linear equations in v = r + c variables, solved for the r basic ones."""
 
     matrix: Float[Array, "r c"]  # how fast each basic variable moves with each nonbasic one
+    basics: Int[Array, " r"]  # per row: its variable
     nonbasic: Int[Array, " c"]  # per column: its variable
     row: Int[Array, " v"]  # per variable: its row, or -1 if it is nonbasic
+    column: Int[Array, " v"]  # per variable: its column, or -1 if it is basic
 
     @property
     def basic(self) -> Bool[Array, " v"]:
         return self.row >= 0
 
-    def column(self, variable: Index) -> Index:
-        return first(self.nonbasic == variable)
-
     def edge(self, variable: Index) -> Float[Array, " v"]:
         """How every variable moves as a nonbasic one rises by 1."""
-        column = self.column(variable)
-        rates = lax.dynamic_index_in_dim(self.matrix, column, 1, False)
+        rates = _column(self.matrix, take(self.column, variable))
         return jnp.where(indices(len(self.row)) == variable, 1, gather(rates, self.row))
 
     def follow(self, moves: Float[Array, " v"]) -> Float[Array, " v"]:
         """How the basic variables move when the nonbasic ones make theirs; zero for the latter."""
         return gather(self.matrix @ gather(moves, self.nonbasic), self.row)
 
+    def slopes(self, costs: Float[Array, " v"]) -> Float[Array, " v"]:
+        """How fast the basic variables' cost grows with each nonbasic one; zero for the former."""
+        return gather(gather(costs, self.basics) @ self.matrix, self.column)
+
 
 def new_tableau(matrix: Float[Array, "r c"]) -> Tableau:
     """The first c variables are nonbasic, and `matrix` gives the last r in terms of them."""
     r, c = matrix.shape
-    return Tableau(matrix, indices(c), jnp.maximum(indices(c + r) - c, -1))
+    variables = indices(c + r)
+    row, column = jnp.maximum(variables - c, -1), jnp.where(variables < c, variables, -1)
+    return Tableau(matrix, c + indices(r), indices(c), row, column)
 
 
 def pivot(tableau: Tableau, entering: Index, leaving: Index) -> Tableau:
     """Exchange a nonbasic variable for a basic one that moves with it."""
-    row, column = take(tableau.row, leaving), tableau.column(entering)
+    row, column = take(tableau.row, leaving), take(tableau.column, entering)
     return Tableau(
         exchange(tableau.matrix, row, column),
+        put(tableau.basics, row, entering),
         put(tableau.nonbasic, column, leaving),
         put(put(tableau.row, entering, row), leaving, -1),
+        put(put(tableau.column, leaving, column), entering, -1),
     )
 
 
 def exchange(matrix: Float[Array, "r c"], row: Index, column: Index) -> Float[Array, "r c"]:
     """The Jordan exchange: given `y = matrix @ x`, swap the roles of `y[row]` and `x[column]`."""
     in_column = indices(matrix.shape[1]) == column
-    rates = lax.dynamic_index_in_dim(matrix, column, 1, False)
+    rates = _column(matrix, column)
     solved = jnp.where(in_column, 1, -take(matrix, row)) / take(rates, row)
     return put(jnp.where(in_column, 0, matrix) + jnp.outer(rates, solved), row, solved)
 
@@ -98,3 +104,7 @@ def lexicographic_ratio_test(
 
     _, tied = while_loop(undecided, narrow, (jnp.int32(0), tied))
     return ratio_test(room, rate, tied)
+
+
+def _column(matrix: Float[Array, "r c"], column: Index) -> Float[Array, " r"]:
+    return lax.dynamic_index_in_dim(matrix, column, 1, False, allow_negative_indices=False)
