@@ -7,6 +7,7 @@ from ._methods.dual_active_set import DualActiveSet
 from ._methods.parametric_level import ParametricLevel
 from ._methods.primal_active_set import PrimalActiveSet
 from ._methods.proximal_multipliers import ProximalMultipliers
+from ._methods.wolfe import Wolfe
 from ._model.solution import Solution, Status, WarmStart
 from ._solve import QP, solve
 
@@ -22,6 +23,7 @@ __all__ = [
     "SolvedQP",
     "Status",
     "WarmStart",
+    "Wolfe",
     "solve",
     "trace",
 ]
