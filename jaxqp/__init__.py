@@ -6,6 +6,7 @@ from ._engine.reporting import SolveError, SolveWarning
 from ._methods.dual_active_set import DualActiveSet
 from ._methods.parametric_level import ParametricLevel
 from ._methods.primal_active_set import PrimalActiveSet
+from ._methods.principal_pivoting import PrincipalPivoting
 from ._methods.proximal_multipliers import ProximalMultipliers
 from ._methods.wolfe import Wolfe
 from ._model.solution import Solution, Status, WarmStart
@@ -16,6 +17,7 @@ __all__ = [
     "DualActiveSet",
     "ParametricLevel",
     "PrimalActiveSet",
+    "PrincipalPivoting",
     "ProximalMultipliers",
     "Solution",
     "SolveError",
