@@ -1,14 +1,19 @@
 """The front door: `QP` and `solve`."""
 
-from typing import Any
+import functools
+from typing import TYPE_CHECKING, Any
 
 import jax
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from ._engine.derivatives import with_derivatives
 from ._engine.driver import find_optimum
 from ._engine.reporting import report, warn_if_triangular
 from ._engine.result import to_solution
-from ._jax.broadcast import over_leading_axes
+from ._engine.smoothing import read_smoothing, with_smoothing
+from ._jax.devices import over_devices, read_mesh
+from ._linalg.vectors import Scalar
 from ._methods.base import Method
 from ._methods.dual_active_set import DualActiveSet
 from ._model.data import Data, Layout, ranks_of, read_warm_start
@@ -27,11 +32,16 @@ class QP(Data):
     soft: each may be violated at that price per unit, and `inf` keeps it hard.
     """
 
+    if TYPE_CHECKING:  # or type checkers would make up a constructor from the fields
+        __init__ = Data.__init__
+
     def solve(
         self,
         *,
         solver: Method | None = None,
         warm_start: Solution | WarmStart | None = None,
+        smoothing: ArrayLike = 0.0,
+        mesh: Mesh | None = None,
         throw: bool = False,
     ) -> Solution:
         """Solve every problem of the batch.
@@ -39,12 +49,16 @@ class QP(Data):
         Args:
             solver: the method and its settings; `DualActiveSet()` by default.
             warm_start: an earlier solution or a guess. It changes the steps, not the optimum.
+            smoothing: the solution stays exact, but its derivatives are those of the point on the
+                log-barrier's central path where each slack times its multiplier has this value.
+            mesh: the devices over which the leading batch axis is spread, whatever its size.
             throw: raise `SolveError` if a problem is not solved, instead of a `SolveWarning`.
                 Under `jit` it gives a runtime error.
         """
         method = read_method(solver)
         warn_if_triangular(self.Q)
-        solution = _solve_batch(self, method, read_warm_start(warm_start, self))
+        start, mu = read_warm_start(warm_start, self), read_smoothing(smoothing, self.c.dtype)
+        solution = _solve_batch(self, start, mu, method, read_mesh(mesh))
         return report(solution, solution.status, throw=throw, was_cut=self._cut_to_float32.holds)
 
 
@@ -62,6 +76,8 @@ def solve(
     penalty: Any = None,
     solver: Method | None = None,
     warm_start: Solution | WarmStart | None = None,
+    smoothing: ArrayLike = 0.0,
+    mesh: Mesh | None = None,
     throw: bool = False,
 ) -> Solution:
     """Solve a batch of convex quadratic programs: `QP(Q, c, ...).solve(...)` in one call.
@@ -70,7 +86,9 @@ def solve(
     [0.4, 1.3]
     """
     qp = QP(Q, c, A=A, b=b, G=G, h=h, h_lower=h_lower, lb=lb, ub=ub, penalty=penalty)
-    return qp.solve(solver=solver, warm_start=warm_start, throw=throw)
+    return qp.solve(
+        solver=solver, warm_start=warm_start, smoothing=smoothing, mesh=mesh, throw=throw
+    )
 
 
 def read_method(solver: Method | None) -> Method:
@@ -81,13 +99,15 @@ def read_method(solver: Method | None) -> Method:
     return solver
 
 
-@jax.jit
-def _solve_batch(data: Data, method: Method, warm_start: WarmStart | None) -> Solution:
-    def solve_one(data: Data, warm_start: WarmStart | None) -> Solution:
+@functools.partial(jax.jit, static_argnames="mesh")
+def _solve_batch(
+    data: Data, start: WarmStart | None, mu: Scalar | None, method: Method, mesh: Mesh | None
+) -> Solution:
+    def solve_one(data: Data, start: WarmStart | None, mu: Scalar | None) -> Solution:
         hard = with_slacks(data)
-        result, _ = find_optimum(hard, method, start_with_slacks(warm_start, data))
-        result = with_derivatives(hard, result, method.batching)
+        result, _ = find_optimum(hard, method, start_with_slacks(start, data))
+        result = with_smoothing(hard, with_derivatives(hard, result, method.batching), mu)
         return without_slacks(to_solution(result, Layout.of(hard)), data)
 
-    ranks = ranks_of(data), jax.tree.map(lambda _: 1, warm_start)
-    return over_leading_axes(solve_one, (data, warm_start), ranks)
+    ranks = ranks_of(data), jax.tree.map(lambda _: 1, start), jax.tree.map(lambda _: 0, mu)
+    return over_devices(solve_one, (data, start, mu), ranks, mesh)

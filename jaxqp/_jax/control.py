@@ -68,6 +68,11 @@ def rarely(test: Bool[Array, ""], mend: Callable[..., State], state: State, *inp
     return branch(test, state, inputs)
 
 
+def vary_alike(tree: State) -> State:
+    """Inside `shard_map`, make every leaf vary over each mesh axis that any of them varies over."""
+    return _vary_like(lambda: tree)(tree)
+
+
 def _vary_like(example: Callable[[], Any]) -> Callable[[State], State]:
     """A cast that makes a pytree vary over every mesh axis that `example()` varies over."""
     if not jax.sharding.get_abstract_mesh().manual_axes:

@@ -1,0 +1,82 @@
+"""A batch spread over the devices of a mesh, each solving its own share."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import AbstractMesh, AxisType, Mesh, PartitionSpec
+
+from .broadcast import over_leading_axes
+from .control import vary_alike
+
+
+def read_mesh(mesh: Mesh | None) -> Mesh | None:
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise ValueError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
+    return mesh
+
+
+def over_devices(
+    function: Callable[..., Any], arguments: tuple[Any, ...], ranks: Any, mesh: Mesh | None
+) -> Any:
+    """`over_leading_axes`, with the first axis spread over all of `mesh`.
+
+    Without a mesh, an axis that is sharded explicitly stays where it is. Inside a `shard_map` the
+    batch is already spread, and `mesh` is ignored.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    ranked = zip(leaves, jax.tree.leaves(ranks), strict=True)
+    leading = [leaf.shape[: leaf.ndim - rank] for leaf, rank in ranked]
+    batch = np.broadcast_shapes(*leading)
+    split = [len(shape) == len(batch) > 0 and shape[0] > 1 for shape in leading]
+    context = jax.sharding.get_abstract_mesh()
+    shardings = [jax.typeof(leaf).sharding for leaf in leaves]
+    typed = next((m for m in (context, *(s.mesh for s in shardings)) if m.explicit_axes), None)
+    specs = (s.spec[0] for s, is_split in zip(shardings, split, strict=True) if is_split)
+    sharded_over = next(filter(None, specs), None)
+
+    def on_one_device(*leaves: jax.Array) -> Any:
+        return over_leading_axes(function, jax.tree.unflatten(structure, vary_alike(leaves)), ranks)
+
+    run = on_one_device
+    if any(split) and not context.manual_axes:
+        if mesh is not None:
+            run = _spread(run, split, batch[0], _automatic(mesh), mesh.axis_names)
+        elif typed is not None and sharded_over:
+            run = _spread(run, split, batch[0], _automatic(typed), sharded_over)
+    if typed is None:
+        return run(*leaves)
+    # Loops that pick one member of a batch cannot be typed with its sharding.
+    out = PartitionSpec(sharded_over) if sharded_over else PartitionSpec()
+    with jax.sharding.use_abstract_mesh(typed):
+        return jax.sharding.auto_axes(run, axes=typed.explicit_axes, out_sharding=out)(*leaves)
+
+
+def _spread(
+    function: Callable[..., Any],
+    split: list[bool],
+    size: int,
+    mesh: Mesh | AbstractMesh,
+    axes: str | tuple[str, ...],
+) -> Callable[..., Any]:
+    """Copies of the last member fill up the shares. JAX sums the gradients of what is not split."""
+    axes = (axes,) if isinstance(axes, str) else axes
+    padding = -size % math.prod(mesh.shape[axis] for axis in axes)
+    in_specs = tuple(PartitionSpec(axes) if is_split else PartitionSpec() for is_split in split)
+    sharded = jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=PartitionSpec(axes))
+
+    def pad(leaf: jax.Array, is_split: bool) -> jax.Array:
+        if not (is_split and padding):
+            return leaf
+        return jnp.concatenate([leaf, jnp.repeat(lax.stop_gradient(leaf[-1:]), padding, axis=0)])
+
+    return lambda *leaves: jax.tree.map(lambda out: out[:size], sharded(*map(pad, leaves, split)))
+
+
+def _automatic(mesh: Mesh | AbstractMesh) -> Mesh | AbstractMesh:
+    """The same mesh with axes that stay out of the arrays' types, and so accept any size."""
+    return mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))
