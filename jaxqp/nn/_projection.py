@@ -1,0 +1,105 @@
+"""A layer that puts hard constraints on a network's output."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from .._engine.reporting import concrete
+from .._engine.smoothing import read_smoothing
+from .._methods.base import Method
+from .._model.inputs import as_array, as_floats
+from .._solve import QP, read_method
+from ._base import Layer
+
+FAR = 1e30  # a learned limit that is absent: weight decay would turn an infinity into NaN
+
+
+@dataclasses.dataclass(frozen=True)
+class _Frozen:
+    """An array in a form that can be hashed and compared, as a static field must be."""
+
+    shape: tuple[int, ...]
+    content: bytes = dataclasses.field(repr=False)
+
+    @staticmethod
+    def of(array: np.ndarray) -> "_Frozen":
+        return _Frozen(array.shape, array.astype(float).tobytes())
+
+    def thaw(self) -> np.ndarray:
+        return np.frombuffer(self.content).reshape(self.shape)
+
+
+class Projection(Layer):
+    """Maps v to the nearest x with `A x = b`, `h_lower <= G x <= h` and `lb <= x <= ub`.
+
+    It minimises `x'x/2 - v'x`, in the dtype of v. The constraints are given as to `jaxqp.solve`,
+    and `constraints` returns them.
+
+    Those that are not learned are settings, like the stride of a convolution. They are not leaves,
+    so neither a gradient nor weight decay can move them, and a saved model does not hold them.
+    Only an array that is being traced has to be a leaf; it gets no gradient. The leaves are the
+    learned arrays and then the traced ones, each in the order A, G, b, h, h_lower, lb, penalty, ub.
+
+    Args:
+        learn: the names of the arrays that an optimiser may change, or True for all. Nothing
+            keeps learned constraints feasible; a `penalty` gives an answer even when they are not.
+        solver, smoothing: as for `jaxqp.solve`.
+    """
+
+    learned: dict[str, Float[Array, "..."]]
+    _traced: dict[str, Float[Array, "..."]]
+    _fixed: tuple[tuple[str, _Frozen], ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        A: Any = None,
+        b: Any = None,
+        G: Any = None,
+        h: Any = None,
+        h_lower: Any = None,
+        lb: Any = None,
+        ub: Any = None,
+        penalty: Any = None,
+        learn: bool | str | Iterable[str] = False,
+        solver: Method | None = None,
+        smoothing: float = 0.0,
+    ):
+        given = dict(A=A, b=b, G=G, h=h, h_lower=h_lower, lb=lb, ub=ub, penalty=penalty)
+        given = {name: value for name, value in given.items() if value is not None}
+        names = _names_to_learn(learn, list(given))
+        arrays, _ = as_floats(given)
+        known = {name: concrete(as_array(name, given[name])) for name in given if name not in names}
+        read_smoothing(smoothing, float)
+        self.learned = {name: jnp.clip(arrays[name], -FAR, FAR) for name in names}
+        self._traced = {name: arrays[name] for name, value in known.items() if value is None}
+        self._fixed = tuple((name, _Frozen.of(v)) for name, v in known.items() if v is not None)
+        self.solver, self.smoothing = read_method(solver), float(smoothing)
+
+    @property
+    def constraints(self) -> dict[str, Float[ArrayLike, "..."]]:
+        """The arrays that were given, by name, with their present values."""
+        fixed = {name: frozen.thaw() for name, frozen in self._fixed}
+        return fixed | lax.stop_gradient(self._traced) | self.learned
+
+    def qp(self, input: Float[ArrayLike, "*batch n"]) -> QP:
+        v = jnp.atleast_1d(as_floats({"input": input})[0]["input"])
+        with np.errstate(over="ignore"):  # a limit of 1e300 is infinite in float32
+            arrays = {name: jnp.asarray(array, v.dtype) for name, array in self.constraints.items()}
+        return QP(jnp.eye(v.shape[-1], dtype=v.dtype), -v, **arrays)
+
+
+def _names_to_learn(learn: bool | str | Iterable[str], given: list[str]) -> list[str]:
+    if isinstance(learn, bool):
+        return given if learn else []
+    names = [learn] if isinstance(learn, str) else list(learn)
+    for name in names:
+        if name not in given:
+            raise ValueError(f"learn names {name!r}, but the arrays given are {given}.")
+    return names

@@ -1,0 +1,94 @@
+"""A layer that learns a whole quadratic program."""
+
+import numbers
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from .._engine.smoothing import read_smoothing
+from .._jax.batching import full_precision
+from .._methods.base import Method
+from .._solve import QP, read_method
+from ._base import Layer
+
+# The least curvature and the least slack. Both also grow with the parameters, to outlast rounding.
+# Saved layers depend on this value.
+FLOOR = 1e-3
+
+
+class QPLayer(Layer):
+    """Maps c to the minimiser of `x'Qx/2 + c'x` with `A x = b` and `G x <= h`, all five learned.
+
+    Whatever values the leaves take, Q is positive definite and `point` is strictly feasible:
+
+        Q = root root' + FLOOR (I + diag(root root'))
+        b = A point
+        h = G point + softplus(margin) + FLOOR (1 + |G| |point|)
+
+    The leaves, in the order in which they are saved, are `root`, `A`, `G`, `point` and `margin`.
+    After Amos and Kolter, "OptNet: Differentiable Optimization as a Layer in Neural Networks"
+    (2017).
+
+    Args:
+        n: the number of variables, which is the size of the input and of the output.
+        n_equalities: the number of rows of A.
+        n_inequalities: the number of rows of G.
+        key: draws the first A and G. Q starts near the identity.
+        solver, smoothing: as for `jaxqp.solve`.
+        dtype: of the leaves; JAX's default float unless given.
+    """
+
+    root: Float[Array, "n n"]
+    A: Float[Array, "p n"]
+    G: Float[Array, "m n"]
+    point: Float[Array, " n"]
+    margin: Float[Array, " m"]
+
+    def __init__(
+        self,
+        n: int,
+        n_equalities: int = 0,
+        n_inequalities: int = 0,
+        *,
+        key: PRNGKeyArray,
+        solver: Method | None = None,
+        smoothing: float = 0.0,
+        dtype: DTypeLike = float,
+    ):
+        _check_count("n", n, least=1)
+        _check_count("n_equalities", n_equalities, least=0)
+        _check_count("n_inequalities", n_inequalities, least=0)
+        read_smoothing(smoothing, dtype)
+        rows = jax.random.normal(key, (n_equalities + n_inequalities, n), dtype) / n**0.5
+        self.root = jnp.eye(n, dtype=dtype)
+        self.A, self.G = rows[:n_equalities], rows[n_equalities:]
+        self.point = jnp.zeros(n, dtype)
+        self.margin = jnp.zeros(n_inequalities, dtype)
+        self.solver, self.smoothing = read_method(solver), float(smoothing)
+
+    @property
+    @full_precision
+    def Q(self) -> Float[Array, "n n"]:
+        square = self.root @ self.root.T
+        return square + FLOOR * jnp.diag(1 + jnp.diag(square))
+
+    @property
+    @full_precision
+    def b(self) -> Float[Array, " p"]:
+        return self.A @ self.point
+
+    @property
+    @full_precision
+    def h(self) -> Float[Array, " m"]:
+        least = FLOOR * (1 + jnp.abs(self.G) @ jnp.abs(self.point))
+        return self.G @ self.point + jax.nn.softplus(self.margin) + least
+
+    def qp(self, input: Float[ArrayLike, "*batch n"]) -> QP:
+        return QP(self.Q, input, A=self.A, b=self.b, G=self.G, h=self.h)
+
+
+def _check_count(name: str, count: object, least: int) -> None:
+    if not isinstance(count, numbers.Integral) or int(count) < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}, not {count!r}.")
