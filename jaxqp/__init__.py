@@ -1,5 +1,6 @@
 """Exact, batched and differentiable convex quadratic programming in pure JAX."""
 
+from . import nn
 from ._analysis.solved_qp import SolvedQP
 from ._analysis.trace import trace
 from ._engine.reporting import SolveError, SolveWarning
@@ -26,6 +27,7 @@ __all__ = [
     "Status",
     "WarmStart",
     "Wolfe",
+    "nn",
     "solve",
     "trace",
 ]
