@@ -1,20 +1,18 @@
 """One problem from its data to a checked result: the easy path first, the careful one if needed."""
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax.batching import full_precision, run_stages
-from .._jax.control import rarely
+from .._jax.batching import full_precision, run_rarely, run_stages
 from .._linalg.tolerances import default_tol
 from .._methods.base import NO_TAPE, Method, Tape
 from .._methods.dual_active_set import DualActiveSet
-from .._model.data import Data, Layout, stack_limits, stack_rows
+from .._model.data import Data, Layout, stack, stack_limits, stack_rows
 from .._model.solution import Status, WarmStart
 from .._model.stacked import Stacked, symmetric_part
 from .direct import Factor, Prepared, factor_cost, hold_equalities, solve_directly
@@ -22,60 +20,64 @@ from .result import Result
 from .rounds import Guess, solve_in_rounds
 
 
+class Task(NamedTuple):
+    data: Data
+    method: Method
+    warm_start: WarmStart | None
+
+
 def find_optimum(
     data: Data, method: Method, warm_start: WarmStart | None = None, tape: Tape = NO_TAPE
 ) -> tuple[Result, Tape]:
     """Solve one problem, without derivatives or penalties."""
     data, warm_start = lax.stop_gradient((data, warm_start))
-    layout = Layout.of(data)
-    inputs = [
-        (data.Q, method),
-        (data.A, data.G, layout),
-        (data, layout, method, warm_start, tape),
-    ]
-    return run_stages([_take_cost, _take_rows, _solve], inputs, method.batching)
+    task = Task(data, method, warm_start)
+    if not isinstance(method, DualActiveSet):
+        return run_stages([_solve_carefully], [task], method.batching, (None, tape))
+    inputs = [data.Q, (data.A, data.G, Layout.of(data)), (task, tape)]
+    attempt = run_stages([_take_cost, _take_rows, _solve_directly], inputs, method.batching)
+    failed = attempt[0].status != Status.SOLVED
+    return run_rarely(failed, _solve_carefully, attempt, task, method.batching)
 
 
 @jax.jit
 @full_precision
-def _take_cost(_: None, inputs: tuple[Array, Method]) -> tuple[Array, Factor | None]:
-    Q, method = inputs
+def _take_cost(_: None, Q: Float[Array, "n n"]) -> tuple[Array, Factor]:
     Q = symmetric_part(Q)
-    return Q, factor_cost(Q) if isinstance(method, DualActiveSet) else None
+    return Q, factor_cost(Q)
 
 
 @jax.jit
 @full_precision
 def _take_rows(
-    carry: tuple[Array, Factor | None], inputs: tuple[Array | None, Array | None, Layout]
-) -> tuple[Array, Array, Prepared | None]:
+    carry: tuple[Array, Factor], inputs: tuple[Array | None, Array | None, Layout]
+) -> tuple[Array, Array, Prepared]:
     (Q, factor), (A, G, layout) = carry, inputs
     rows = stack_rows(Q, A, G)
-    return Q, rows, None if factor is None else hold_equalities(factor, rows, layout)
+    return Q, rows, hold_equalities(factor, rows, layout)
 
 
 @jax.jit
 @full_precision
-def _solve(carry: tuple[Array, Array, Prepared | None], inputs: Any) -> tuple[Result, Tape]:
-    (Q, rows, prepared), (data, layout, method, warm_start, tape) = carry, inputs
-    problem = Stacked(Q, data.c, rows, *stack_limits(data))
-    guess = _read_guess(problem, layout, warm_start)
-    if prepared is None:
-        return solve_in_rounds(problem, method, guess, jnp.int32(0), tape)
-    side = None if warm_start is None else guess.side
-    result, tape = solve_directly(problem, prepared, layout, method, side, tape)
-    failed = result.status != Status.SOLVED
-    return rarely(failed, _try_again, (result, tape), problem, method, guess, prepared.usable)
-
-
-@eqx.filter_jit
-@full_precision
-def _try_again(
-    attempt: tuple[Result, Tape], problem: Stacked, method: Method, guess: Guess, was_usable: Array
+def _solve_directly(
+    carry: tuple[Array, Array, Prepared], inputs: tuple[Task, Tape]
 ) -> tuple[Result, Tape]:
-    result, tape = attempt
-    guess = guess._replace(side=jnp.where(was_usable, result.basis.side, guess.side))
-    return solve_in_rounds(problem, method, guess, result.steps, tape)
+    (Q, rows, prepared), ((data, method, warm_start), tape) = carry, inputs
+    problem, layout = Stacked(Q, data.c, rows, *stack_limits(data)), Layout.of(data)
+    side = None if warm_start is None else _read_guess(problem, layout, warm_start).side
+    return solve_directly(problem, prepared, layout, method, side, tape)
+
+
+@jax.jit
+@full_precision
+def _solve_carefully(attempt: tuple[Result | None, Tape], task: Task) -> tuple[Result, Tape]:
+    """Go on from the working set that an attempt reached, if there was one and it moved."""
+    (result, tape), (data, method, warm_start) = attempt, task
+    problem, steps = stack(data), jnp.int32(0) if result is None else result.steps
+    guess = _read_guess(problem, Layout.of(data), warm_start)
+    if result is not None:
+        guess = guess._replace(side=jnp.where(steps > 0, result.basis.side, guess.side))
+    return solve_in_rounds(problem, method, guess, steps, tape)
 
 
 def _read_guess(problem: Stacked, layout: Layout, warm_start: WarmStart | None) -> Guess:

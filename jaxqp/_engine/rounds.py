@@ -22,7 +22,7 @@ from .._model.stacked import Stacked
 from .result import Result, result_of
 from .scaling import Scaling, equilibrate
 from .screen import Screened, screen
-from .verify import Checked, Scale, blurred, check_farkas, check_optimum, check_ray
+from .verify import Checked, Scale, blurred, check_farkas, check_optimum, check_ray, without_dust
 
 MAX_STALLS = 8
 # The proximal weight is multiplied by these in turn, while rounds make no progress.
@@ -61,7 +61,7 @@ def solve_in_rounds(
         face = factor_face(problem, outcome.side, scale.units)
         optimum = _minimum_on_face(problem, face, outcome.x, scale)
         farkas, infeasible = check_farkas(problem, _mend(problem, face, outcome), scale, strict)
-        centre, descent = _move_downhill(problem, face, outcome.x, optimum, scale, strict)
+        centre, descent, level = _move_downhill(problem, face, outcome.x, optimum, scale, strict)
         ray, unbounded = check_ray(problem, descent, scale, strict)
 
         objective = problem.objective(centre)
@@ -69,8 +69,9 @@ def solve_in_rounds(
         ended &= jnp.isfinite(objective)
         fell = ended & (objective < search.best - noise(dtype) * jnp.abs(objective))
         stalls = jnp.where(fell, 0, search.stalls + 1)
+        solved = (optimum.error <= jnp.where(stalls < 2, strict, tol)) & level
         status = status_of(
-            (optimum.error <= jnp.where(stalls < 2, strict, tol), Status.SOLVED),
+            (solved, Status.SOLVED),
             (infeasible & (outcome.status == Status.INFEASIBLE), Status.INFEASIBLE),
             (unbounded & (optimum.primal_error <= tol), Status.UNBOUNDED),
             ((steps >= budget) & (outcome.status == Status.MAX_STEPS), Status.MAX_STEPS),
@@ -103,9 +104,7 @@ def _run_method(
     problem, units = scaling.apply(screened.problem), scaling.units
     centre = search.guess.x / units
     weights = screened.convexifier * units**2 / scaling.cost
-    weights += _proximal_weight(
-        problem, jnp.maximum(largest(centre), scaling.extent), search.stalls
-    )
+    weights += _proximal_weights(problem, centre, scaling.extent, search.stalls)
     as_given = (screened.definite | (not method.needs_definite)) & (search.stalls < 2)
     weights = jnp.where(as_given, 0, weights)
     Q = problem.Q + weights * jnp.eye(problem.n, dtype=units.dtype)
@@ -120,10 +119,14 @@ def _run_method(
     return outcome._replace(x=outcome.x * units, farkas=outcome.farkas / scaling.rows), tape
 
 
-def _proximal_weight(problem: Stacked, extent: Scalar, stalls: Index) -> Scalar:
+def _proximal_weights(problem: Stacked, centre: Array, extent: Scalar, stalls: Index) -> Array:
     """Small enough to cross the region in a round, large enough to keep half the digits."""
     dtype = problem.c.dtype
-    stiffness = jnp.maximum(largest(problem.c) / extent, largest(diagonal(problem.Q)))
+    slopes = jnp.abs(problem.c) / jnp.maximum(largest(centre), extent)
+    # A cost that only presses its variable against a bound must not slow the others down.
+    pressed = jnp.where(problem.c > 0, centre <= problem.bounds[0], centre >= problem.bounds[1])
+    shared = jnp.maximum(largest(jnp.where(pressed, 0, slopes)), largest(diagonal(problem.Q)))
+    stiffness = jnp.maximum(jnp.where(shared > 0, shared, largest(slopes)), slopes)
     change = jnp.array(WEIGHT_CHANGES, dtype)[stalls] ** (jnp.finfo(dtype).nmant / 52)
     return epsilon(dtype, 0.38) * change * jnp.where(stiffness > 0, stiffness, 1)
 
@@ -142,10 +145,10 @@ def _mend(problem: Stacked, face: Basis, outcome: Outcome) -> Float[Array, " k"]
 
 def _move_downhill(
     problem: Stacked, face: Basis, x: Array, optimum: Checked, scale: Scale, tol: float
-) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+) -> tuple[Float[Array, " n"], Float[Array, " n"], Flag]:
     """Move towards the face's minimum, then down its flat directions, until a constraint blocks.
 
-    Returns where that ends, and the flat descent direction if there is one.
+    Returns where that ends, the flat descent direction, and whether c is level along it.
     """
 
     def room_along(x: Float[Array, " n"], direction: Float[Array, " n"]) -> Scalar:
@@ -156,11 +159,14 @@ def _move_downhill(
     share = jnp.minimum(room_along(x, optimum.x - x), 1)
     x = x + share * (optimum.x - x)
     _, descent, slope = project(face, face.directions @ -problem.gradient(x), face.flat)
-    slides = slope > tol * (optimum.force_sizes @ jnp.abs(descent))
-    descent = jnp.where(slides, descent, 0)
-    length = jnp.minimum(room_along(x, descent), slope / jnp.abs(descent @ problem.Q @ descent))
-    blocked = room_along(x, descent) < jnp.inf
-    return x + jnp.where(slides & blocked, length, 0) * descent, descent
+    descent = without_dust(descent, scale.units)
+    # Far out, the rounding of Qx hides any slope from the residual check; c alone still shows it.
+    costs = blurred(problem.c, Scale(1 / scale.units))
+    level = jnp.abs(problem.c @ descent) <= tol**0.4 * (costs @ jnp.abs(descent))
+    room = room_along(x, descent)
+    slides = ~level | (slope > tol * (optimum.force_sizes @ jnp.abs(descent)))
+    length = jnp.minimum(room, slope / jnp.abs(descent @ problem.Q @ descent))
+    return x + jnp.where(slides & (room < jnp.inf), length, 0) * descent, descent, level
 
 
 def _unsolved(screened: Screened, steps: Index) -> Result:

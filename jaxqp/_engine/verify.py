@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._linalg.face import diagonal
-from .._linalg.tolerances import epsilon, tiny
+from .._linalg.tolerances import epsilon, negligible, tiny
 from .._linalg.vectors import Flag, Scalar, largest
 from .._model.solution import Residuals
 from .._model.stacked import Stacked
@@ -61,14 +61,16 @@ def check_optimum(
     # Qx may cancel; |Q||x|, bounded through the diagonal, sets its rounding error.
     roots = jnp.sqrt(jnp.abs(diagonal(problem.Q)))
     uncancelled = epsilon(x.dtype, 0.3) * (roots @ magnitudes) * roots
-    force_sizes = blurred(forces, Scale(1 / scale.units)) + uncancelled
+    # A bound that holds takes up its variable's force, and spreads none of it to the others.
+    absorbed = jnp.where(side[problem.m :] != 0, forces, 0) if problem.bounded else 0
+    force_sizes = blurred(forces - absorbed, Scale(1 / scale.units)) + absorbed + uncancelled
 
     gap = x @ (Qx + problem.c) + limits @ multipliers
     return Checked(
         x,
         multipliers,
         x @ (Qx / 2 + problem.c),
-        Residuals(jnp.max(violations), jnp.max(imbalance), jnp.abs(gap)),
+        Residuals(largest(violations), largest(imbalance), jnp.abs(gap)),
         _worst_ratio(offsets, problem.sizes(magnitudes)),
         _worst_ratio(imbalance, force_sizes),
         force_sizes,
@@ -112,7 +114,13 @@ def blurred(vector: Float[Array, " n"], scale: Scale) -> Float[Array, " n"]:
     return jnp.abs(vector) + share * jnp.minimum(in_given_units, in_even_units)
 
 
+def without_dust(direction: Float[Array, " n"], units: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Zero the entries that are only rounding: far along the direction they would meet a limit."""
+    sizes = jnp.abs(direction / units)
+    return jnp.where(sizes > negligible(units.dtype) / 8 * largest(sizes), direction, 0)
+
+
 def _worst_ratio(errors: Float[Array, " k"], sizes: Float[Array, " k"]) -> Scalar:
     """Infinite if anything is not finite, so that a NaN can never pass."""
     ratios = errors / (sizes + tiny(sizes.dtype))
-    return jnp.max(jnp.where(ratios + sizes < jnp.inf, ratios, jnp.inf))
+    return largest(jnp.where(ratios + sizes < jnp.inf, ratios, jnp.inf))

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from .control import cond, while_loop
+
 Batching = Literal["auto", "sequential", "lock_step"]
 Stage = Callable[[Any, Any], Any]
 Arguments = ParamSpec("Arguments")
@@ -64,6 +66,45 @@ def run_stages(
     return run(carry, tuple(inputs))
 
 
+def run_rarely(test: jax.Array, stage: Stage, carry: Any, inputs: Any, batching: Batching) -> Any:
+    """`stage(carry, inputs)` if `test`, else `carry`.
+
+    The stage gets a kernel of its own, which a batch skips unless some member needs it.
+    """
+
+    @jax.jit
+    def guarded(carry: Any, both: tuple[jax.Array, Any]) -> Any:
+        return cond(both[0], lambda: stage(carry, both[1]), lambda: carry)
+
+    def run(carry: Any, both: tuple[jax.Array, Any]) -> Any:
+        return run_stages([guarded], [both], batching, carry)
+
+    return _if_any(test, run, carry, (test, inputs))
+
+
+def _if_any(tests: jax.Array, stage: Stage, carry: Any, inputs: Any) -> Any:
+    @jax.custom_batching.custom_vmap
+    def run(tests: jax.Array, carry: Any, inputs: Any) -> Any:
+        # A loop of no turns leaves its carry in place, where a `cond` would copy it.
+        def turn(state: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+            return jnp.array(False), stage(state[1], inputs)
+
+        return while_loop(lambda state: state[0], turn, (tests.any(), carry))[1]
+
+    @run.def_vmap
+    def rule(size: int, batched: Any, tests: jax.Array, carry: Any, inputs: Any) -> tuple[Any, Any]:
+        _, carry_axes, input_axes = _axes(batched)
+        carry = jax.vmap(lambda carry: carry, (carry_axes,), axis_size=size)(carry)
+        results = _if_any(tests, jax.vmap(stage, (0, input_axes)), carry, inputs)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return run(tests, carry, inputs)
+
+
+def _axes(batched: Sequence[Any]) -> tuple[Any, ...]:
+    return jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+
+
 def _over_batch(
     sequential: Callable[..., Any],
     lock_step: Callable[..., Any],
@@ -73,8 +114,7 @@ def _over_batch(
     *arguments: Any,
 ) -> tuple[Any, Any]:
     """A `vmap` rule that adds a batch axis to both forms, and is its own rule for the next."""
-    axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
-    lock_step = jax.vmap(lock_step, axes, axis_size=size)
+    lock_step = jax.vmap(lock_step, _axes(batched), axis_size=size)
     sequential = _in_turn(sequential, size, tuple(batched)) if size else lock_step
 
     @jax.custom_batching.custom_vmap
@@ -119,7 +159,7 @@ def _one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             read = sum(leaf[(0,) * leaf.ndim].astype(jnp.float32) for leaf in passed)
             rest = iter(passed)
             filled = [next(rest) if leaf.size else jnp.zeros_like(leaf) for leaf in leaves]
-            return function(*structure.unflatten(filled)), jnp.asarray(read)
+            return function(*jax.tree.unflatten(structure, filled)), jnp.asarray(read)
 
         results, _ = call(*(leaf for leaf in leaves if leaf.size))
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")

@@ -10,13 +10,13 @@ import numpy as np
 def over_leading_axes(function: Callable[..., Any], arguments: tuple[Any, ...], ranks: Any) -> Any:
     """Apply a function of one problem. `ranks` has each leaf's rank for one problem."""
     leaves, structure = jax.tree.flatten(arguments)
-    ranks = structure.flatten_up_to(ranks)
+    ranks = jax.tree.leaves(ranks)
     leading = [leaf.shape[: leaf.ndim - rank] for leaf, rank in zip(leaves, ranks, strict=True)]
     batch = np.broadcast_shapes(*leading)
     padded = [(1,) * (len(batch) - len(shape)) + shape for shape in leading]
 
     def mapped(*leaves: jax.Array) -> Any:
-        return function(*structure.unflatten(leaves))
+        return function(*jax.tree.unflatten(structure, leaves))
 
     for axis in reversed(range(len(batch))):
         in_axes = tuple(None if shape[axis] == 1 else 0 for shape in padded)

@@ -62,17 +62,14 @@ def empty_basis(directions: Float[Array, "n n"], constraints: int) -> Basis:
 
 def inverse_cholesky(Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Lower triangular J with `J Q J' = I`; not finite unless Q is positive definite."""
-    index = indices(len(Q))
 
-    # In place: J grows to the left of the pivot while the Schur complement shrinks on its right.
-    def eliminate(k: Index, work: Float[Array, "n n"]) -> Float[Array, "n n"]:
-        row = take(work, k)
-        pivot_row = jnp.where(index == k, 1, row) * lax.rsqrt(take(row, k))
-        below = jnp.where(index > k, pivot_row, 0)
-        work = jnp.where(index == k, 0, work) - jnp.outer(below, pivot_row)
-        return put(work, k, pivot_row - below)
+    # Row by row, since XLA vectorises matrix-vector products but not short rank-one updates.
+    def border(k: Index, J: Float[Array, "n n"]) -> Float[Array, "n n"]:
+        overlap = J @ take(Q, k)
+        remainder = take(take(Q, k), k) - overlap @ overlap
+        return put(J, k, jnp.where(indices(len(Q)) == k, 1, -(overlap @ J)) * lax.rsqrt(remainder))
 
-    return repeat(len(Q), eliminate, Q)
+    return repeat(len(Q), border, jnp.zeros_like(Q))
 
 
 def project(
@@ -95,6 +92,8 @@ def reflect(
     length = jnp.where(pivot > 0, jnp.sqrt(rate), -jnp.sqrt(rate))
     unit_move = direction * (1 / rate)
     mirror = (direction + length * take(directions, slot)) * (1 / (rate + length * pivot))
+    # Computed first, they let the update run in place, with one product per entry.
+    mirror, unit_move = lax.optimization_barrier((mirror, unit_move))
     removed = coordinates[:, None] * jnp.where(among[:, None], mirror, unit_move)
     return put(directions - removed, slot, unit_move)
 

@@ -50,8 +50,8 @@ def find_curvature(Q: Float[Array, "n n"], basis: Basis, units: Float[Array, " n
 
     def most_curved(basis: Basis) -> tuple[Basis, Float[Array, " n"], Scalar]:
         # A step of the power method stands in for a pivot search, which would cost n products.
-        probe = project(basis, irregular, basis.flat).direction
-        probe = project(basis, basis.directions @ (Q @ probe), basis.flat)
+        seed = project(basis, irregular, basis.flat).direction
+        probe = project(basis, basis.directions @ (Q @ seed), basis.flat)
         direction = probe.direction * jnp.where(probe.rate > 0, lax.rsqrt(probe.rate), 0)
         force = Q @ direction
         curvature = direction @ force

@@ -43,15 +43,17 @@ def near_argmax(scores: Float[Array, " n"]) -> Index:
     Positive floats sort like their bit patterns, so the index can ride in the last bits through
     one integer reduction. Scores within 2n ulps of each other tie, and the first wins.
     """
-    integer = jnp.dtype(f"int{8 * scores.dtype.itemsize}")
+    integer = _integer_like(scores)
     last_bits = (1 << (len(scores) - 1).bit_length()) - 1
     keys = (lax.bitcast_convert_type(scores, integer) | last_bits) - lax.iota(integer, len(scores))
     return (~jnp.max(keys) & last_bits).astype(jnp.int32)
 
 
 def largest(array: Float[Array, "..."]) -> Scalar:
-    """The largest magnitude; zero for an empty array."""
-    return jnp.max(jnp.abs(array), initial=0)
+    """The largest magnitude, or NaN; zero for an empty array. It has no derivative."""
+    # Magnitudes sort like their bit patterns, and integers compare several times faster.
+    bits = lax.bitcast_convert_type(jnp.abs(array), _integer_like(array))
+    return lax.bitcast_convert_type(jnp.max(bits, initial=0), array.dtype)
 
 
 def ratio_test(
@@ -64,3 +66,7 @@ def ratio_test(
     steps = jnp.where(blocking, jnp.maximum(room, 0) / jnp.where(blocking, rate, 1), jnp.inf)
     step = jnp.min(steps)
     return step, first(steps == step)
+
+
+def _integer_like(array: Float[Array, "..."]) -> jnp.dtype:
+    return jnp.dtype(f"int{8 * array.dtype.itemsize}")

@@ -53,10 +53,10 @@ class Tape(NamedTuple):
         """Append an iterate, with any of the scalars that the method lists in `details`."""
         if self.length is None or self.x is None or self.side is None or self.details is None:
             return self
-        length = self.length
+        length, x = self.length, x if self.units is None else x * self.units
         return Tape(
             length + jnp.asarray(when, jnp.int32),
-            put(self.x, length, x * self.units),
+            put(self.x, length, x),
             put(self.side, length, side),
             {key: put(log, length, details.get(key, jnp.nan)) for key, log in self.details.items()},
             self.units,

@@ -29,7 +29,7 @@ AXES = {
 def read_problem(given: Mapping[str, Any]) -> tuple[dict[str, Array], bool]:
     """The arrays that are present, and whether float64 data had to be cut to float32."""
     for name in "Qc":
-        if given[name] is None:
+        if name in given and given[name] is None:
             raise ValueError(f"{name} is required; pass zeros if the objective has no such term.")
     given = {name: value for name, value in given.items() if value is not None}
     for name in "QAG":
@@ -102,17 +102,15 @@ def leading_shape(array: Any, rank: int) -> tuple[int, ...]:
 
 
 def _shaped(arrays: dict[str, Array]) -> dict[str, Array]:
-    """Check every shape against Q and the matrices, filling out the short forms."""
+    """Check every shape against the others, filling out the short forms."""
     arrays = dict(arrays)
-    Q = arrays["Q"] = arrays["Q"].reshape(1, 1) if arrays["Q"].shape in ((), (1,)) else arrays["Q"]
-    if Q.ndim < 2 or Q.shape[-1] != Q.shape[-2] or not Q.shape[-1]:
-        raise ValueError(f"Q has shape {Q.shape}: expected (n, n) or (..., n, n), with n >= 1.")
-    n = Q.shape[-1]
-    because_of_Q = f"Q has {n} variables"
+    source = "Q" if "Q" in arrays else "c"
+    n = _count_variables(arrays, source)
+    why = f"{source} has {n} variables"
     if n == 1 and not arrays["c"].ndim:
         arrays["c"] = arrays["c"].reshape(1)
-    check_shape("c", arrays["c"], (n,), because_of_Q)
-    _shape_limits(arrays, ("lb", "ub"), n, because_of_Q)
+    check_shape("c", arrays["c"], (n,), why)
+    _shape_limits(arrays, ("lb", "ub"), n, why)
 
     for name, limits, others in (("A", ("b",), ()), ("G", ("h", "h_lower"), ("penalty",))):
         if name not in arrays:
@@ -126,12 +124,23 @@ def _shaped(arrays: dict[str, Array]) -> dict[str, Array]:
         elif matrix.shape == (n,) or (n == 1 and not matrix.ndim):
             matrix = matrix.reshape(1, n)
         rows = matrix.shape[-2] if matrix.ndim > 1 else 1
-        check_shape(name, matrix, (rows, n), because_of_Q)
+        check_shape(name, matrix, (rows, n), why)
         arrays[name] = matrix
         _shape_limits(arrays, (*limits, *others), rows, f"{name} has {rows} rows")
         if rows and not any(limit in arrays for limit in limits):
             raise ValueError(f"{name} was given without {' or '.join(limits)}.")
     return arrays
+
+
+def _count_variables(arrays: dict[str, Array], source: str) -> int:
+    rank = len(AXES[source])
+    if arrays[source].shape in ((), (1,)):
+        arrays[source] = arrays[source].reshape((1,) * rank)
+    shape = arrays[source].shape
+    if len(shape) < rank or shape[-1] != shape[-rank] or not shape[-1]:
+        axes = ", ".join(AXES[source])
+        raise ValueError(f"{source} has shape {shape}: expected (..., {axes}), with n >= 1.")
+    return shape[-1]
 
 
 def _shape_limits(arrays: dict[str, Array], names: tuple[str, ...], size: int, why: str) -> None:
