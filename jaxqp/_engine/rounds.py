@@ -63,6 +63,10 @@ def solve_in_rounds(
         farkas, infeasible = check_farkas(problem, _mend(problem, face, outcome), scale, strict)
         centre, descent, level = _move_downhill(problem, face, outcome.x, optimum, scale, strict)
         ray, unbounded = check_ray(problem, descent, scale, strict)
+        unbounded &= optimum.primal_error <= tol
+        if outcome.ray is not None:
+            edge, proved = _check_edge(problem, outcome.x, outcome.ray * scale.units, scale, strict)
+            ray, unbounded = jnp.where(proved, edge, ray), unbounded | proved
 
         objective = problem.objective(centre)
         ended = (outcome.status == Status.SOLVED) | (outcome.status == Status.UNBOUNDED)
@@ -73,7 +77,7 @@ def solve_in_rounds(
         status = status_of(
             (solved, Status.SOLVED),
             (infeasible & (outcome.status == Status.INFEASIBLE), Status.INFEASIBLE),
-            (unbounded & (optimum.primal_error <= tol), Status.UNBOUNDED),
+            (unbounded, Status.UNBOUNDED),
             ((steps >= budget) & (outcome.status == Status.MAX_STEPS), Status.MAX_STEPS),
             ((stalls >= MAX_STALLS) | (search.rounds >= 50 + 2 * problem.n), Status.INACCURATE),
         )
@@ -136,6 +140,15 @@ def _minimum_on_face(problem: Stacked, face: Basis, x: Float[Array, " n"], scale
     x = project(face, face.directions @ (x / scale.units**2), face.flat).direction
     x, multipliers = refine(problem, face, x, jnp.zeros_like(face.side), passes=3)
     return check_optimum(problem, x, multipliers, face.side, scale)
+
+
+def _check_edge(
+    problem: Stacked, x: Float[Array, " n"], edge: Float[Array, " n"], scale: Scale, tol: float
+) -> tuple[Float[Array, " n"], Flag]:
+    """A method's own proof of unboundedness: a feasible point, and a ray from it."""
+    ray, stands = check_ray(problem, without_dust(edge, scale.units), scale, tol)
+    nowhere = jnp.zeros_like(problem.lower)
+    return ray, stands & (check_optimum(problem, x, nowhere, nowhere, scale).primal_error <= tol)
 
 
 def _mend(problem: Stacked, face: Basis, outcome: Outcome) -> Float[Array, " k"]:

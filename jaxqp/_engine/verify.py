@@ -61,8 +61,9 @@ def check_optimum(
     # Qx may cancel; |Q||x|, bounded through the diagonal, sets its rounding error.
     roots = jnp.sqrt(jnp.abs(diagonal(problem.Q)))
     uncancelled = epsilon(x.dtype, 0.3) * (roots @ magnitudes) * roots
-    # A bound that holds takes up its variable's force, and spreads none of it to the others.
-    absorbed = jnp.where(side[problem.m :] != 0, forces, 0) if problem.bounded else 0
+    # A bound that holds takes up its variable's force, and spreads little of it to the others.
+    at_bound = side[problem.m :] != 0 if problem.bounded else False
+    absorbed = jnp.where(at_bound, (1 - epsilon(x.dtype, 0.5)) * forces, 0)
     force_sizes = blurred(forces - absorbed, Scale(1 / scale.units)) + absorbed + uncancelled
 
     gap = x @ (Qx + problem.c) + limits @ multipliers

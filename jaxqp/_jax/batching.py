@@ -15,6 +15,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from .control import cond, while_loop
+from .partitioning import unpartitioned
 
 Batching = Literal["auto", "sequential", "lock_step"]
 Stage = Callable[[Any, Any], Any]
@@ -161,7 +162,8 @@ def _one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             filled = [next(rest) if leaf.size else jnp.zeros_like(leaf) for leaf in leaves]
             return function(*jax.tree.unflatten(structure, filled)), jnp.asarray(read)
 
-        results, _ = call(*(leaf for leaf in leaves if leaf.size))
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        results, _ = call(*unpartitioned([leaf for leaf in leaves if leaf.size]))
+        hinted = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        return unpartitioned(hinted)
 
     return kernel

@@ -6,10 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from .control import vary_alike
+
 
 def over_leading_axes(function: Callable[..., Any], arguments: tuple[Any, ...], ranks: Any) -> Any:
     """Apply a function of one problem. `ranks` has each leaf's rank for one problem."""
-    leaves, structure = jax.tree.flatten(arguments)
+    leaves, structure = jax.tree.flatten(vary_alike(arguments))
     ranks = jax.tree.leaves(ranks)
     leading = [leaf.shape[: leaf.ndim - rank] for leaf, rank in zip(leaves, ranks, strict=True)]
     batch = np.broadcast_shapes(*leading)

@@ -32,6 +32,7 @@ class Outcome(NamedTuple):
     status: Index
     steps: Index
     farkas: Float[Array, " k"]  # if INFEASIBLE, the multipliers that prove it
+    ray: Float[Array, " n"] | None = None  # if UNBOUNDED, the edge that proves it, where known
 
 
 class Tape(NamedTuple):
