@@ -65,7 +65,7 @@ def apply_edit(
 ) -> tuple[QP, Kept, Array | None]:
     """Edit a batch. Without `fall_back`, a problem marked `refactored` is still to be solved."""
     given = {name: jnp.asarray(array, old.c.dtype) for name, array in given.items()}
-    arrays = edit.rewrite(arrays_of(old), given)
+    arrays: dict[str, Any] = edit.rewrite(arrays_of(old), given)
     # A traced index cannot raise, so one that is out of range makes the input invalid.
     arrays["c"] = jnp.where(edit.in_range(Layout.of(old)), arrays["c"], jnp.nan)
     qp = QP(**arrays)

@@ -107,8 +107,11 @@ def least_extent(problem: Stacked, gauge: Gauge) -> Scalar:
     return jnp.where(least < jnp.inf, least, 1)
 
 
-def step(line: Line, gauge: Gauge, walk: Walk, end: Scalar) -> tuple[Walk, Heading]:
-    """Move to the next change of the working set and make it, or stop at `end`."""
+def step(line: Line, gauge: Gauge, walk: Walk, end: Scalar) -> tuple[Walk, Heading, Scalar]:
+    """Move to the next change of the working set and make it, or stop at `end`.
+
+    Also returns the heading and the length of the move, which has more digits than t can show.
+    """
     rooms = rooms_of(line, gauge, walk)
     heading = heading_of(line, gauge, walk.basis, rooms, end - walk.t)
     # A room that would run out only at the very end changes nothing.
@@ -140,7 +143,7 @@ def step(line: Line, gauge: Gauge, walk: Walk, end: Scalar) -> tuple[Walk, Headi
             lambda: _hold(line, gauge, walk, rooms, event.limit),
         )
 
-    return cond(stopped, change, lambda: walk), heading
+    return cond(stopped, change, lambda: walk), heading, length
 
 
 def rooms_of(line: Line, gauge: Gauge, walk: Walk) -> Rooms:
@@ -150,13 +153,18 @@ def rooms_of(line: Line, gauge: Gauge, walk: Walk) -> Rooms:
     moved = jnp.abs(walk.t * _both(line.dupper, line.dlower))
     slack_rounding = negligible(dtype) * (_both(gauge.norms) * walk.extent + moved)
 
-    costs = (jnp.abs(line.origin.c) + jnp.abs(walk.t * line.dc)) * gauge.units
-    force = jnp.maximum(largest(costs), largest(walk.multipliers * gauge.norms))
+    force = force_of(line, gauge, walk)
     force_rounding = negligible(dtype) * force + noise(dtype) * gauge.stiffness * walk.extent
     dual_rounding = _both(force_rounding * gather(lengths, walk.basis.slot))
     size = jnp.where(held, _both(walk.multipliers, -walk.multipliers), slacks)
     rounding = jnp.where(held, dual_rounding, slack_rounding)
     return Rooms(held, size, rounding, lengths, force_rounding)
+
+
+def force_of(line: Line, gauge: Gauge, walk: Walk) -> Scalar:
+    """The size of the terms of the cost and of the constraints' reaction, in x's units."""
+    costs = (jnp.abs(line.origin.c) + jnp.abs(walk.t * line.dc)) * gauge.units
+    return jnp.maximum(largest(costs), largest(walk.multipliers * gauge.norms))
 
 
 def heading_of(line: Line, gauge: Gauge, basis: Basis, rooms: Rooms, remaining: Scalar) -> Heading:

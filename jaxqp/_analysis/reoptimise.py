@@ -128,7 +128,7 @@ def _follow(line: Line, gauge: Gauge, walk: Walk, budget: int) -> tuple[Walk, Ar
     def advance(carry: tuple[Walk, Array, Array, Array]) -> tuple[Walk, Array, Array, Array]:
         walk, c, dc, ray = carry
         moving = line._replace(origin=line.origin._replace(c=c), dc=dc)
-        walk, heading = step(moving, gauge, walk, jnp.ones_like(walk.t))
+        walk, heading, _ = step(moving, gauge, walk, jnp.ones_like(walk.t))
         escaped = walk.status == Status.UNBOUNDED
         return (
             walk._replace(status=jnp.where(escaped, RUNNING, walk.status)),

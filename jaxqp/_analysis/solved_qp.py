@@ -112,7 +112,7 @@ class SolvedQP(eqx.Module):
         Q's column has length n + 1, ends with the diagonal entry, and is also the new row. What is
         not given is zero, or no bound.
         """
-        edit = edits.AddVariable(np.int32(Layout.of(self.qp).n))
+        edit = edits.AddVariable(jnp.int32(Layout.of(self.qp).n))
         return self._edited(edit, Q=Q, c=c, A=A, G=G, lb=lb, ub=ub)
 
     def set_variable(
