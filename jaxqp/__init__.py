@@ -1,6 +1,7 @@
 """Exact, batched and differentiable convex quadratic programming in pure JAX."""
 
 from . import nn
+from ._analysis.path import solve_path
 from ._analysis.solved_qp import SolvedQP
 from ._analysis.trace import trace
 from ._engine.reporting import SolveError, SolveWarning
@@ -29,5 +30,6 @@ __all__ = [
     "Wolfe",
     "nn",
     "solve",
+    "solve_path",
     "trace",
 ]
