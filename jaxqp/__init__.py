@@ -2,6 +2,7 @@
 
 from . import nn
 from ._analysis.path import solve_path
+from ._analysis.sensitivity import sensitivity
 from ._analysis.solved_qp import SolvedQP
 from ._analysis.trace import trace
 from ._engine.reporting import SolveError, SolveWarning
@@ -29,6 +30,7 @@ __all__ = [
     "WarmStart",
     "Wolfe",
     "nn",
+    "sensitivity",
     "solve",
     "solve_path",
     "trace",
