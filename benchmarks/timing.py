@@ -30,6 +30,13 @@ def best_time(
 ) -> float:
     """The least seconds of `repeats` calls after a warm-up; fewer if they outlast `budget` s."""
     timed(function, *args)
+    return best_warm_time(function, *args, repeats=repeats, budget=budget)
+
+
+def best_warm_time(
+    function: Callable[..., Any], *args: Any, repeats: int = 5, budget: float = 3.0
+) -> float:
+    """`best_time` for a function that was already called with these arguments."""
     seconds = [timed(function, *args)[1]]
     while len(seconds) < repeats and sum(seconds) < budget:
         seconds.append(timed(function, *args)[1])
