@@ -80,6 +80,7 @@ def delete_row(factor: Triangle, row: Vector) -> Triangle:
     """Rotate a row of M out of R. The result is of no use unless it is `safe`."""
     u = _solve_transposed(factor, row)
     remaining = jnp.maximum(1 - u @ u, 0)
+    doubt = negligible(u.dtype) * (column_norms(factor.R) @ jnp.abs(_solve(factor, u)))
 
     # The rotations that turn (u, sqrt(remaining)) into (0, 1) also turn (R, 0) into (new R, row).
     def extract(turn: Index, carry: tuple[Array, Vector, Scalar]) -> tuple[Array, Vector, Scalar]:
@@ -89,7 +90,7 @@ def delete_row(factor: Triangle, row: Vector) -> Triangle:
         return put(R, i, left), extracted, length
 
     R, _, _ = repeat(factor.size, extract, (factor.R, jnp.zeros_like(row), jnp.sqrt(remaining)))
-    return factor._replace(R=R, health=factor.health * remaining)
+    return factor._replace(R=R, health=factor.health * (remaining - doubt))
 
 
 def add_column(

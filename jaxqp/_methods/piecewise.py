@@ -57,8 +57,7 @@ def minimise(
     record: Recorder = lambda tape, x, side: tape,
 ) -> Descent:
     """Descend from an x within its bounds, with the guessed rows in the first working set."""
-    lengths = column_norms(problem.rows)
-    units = 1 / jnp.where(lengths > 0, lengths, 1)
+    units = units_of(problem)
 
     def step(state: Descent) -> Descent:
         state = cond(state.factor.safe, lambda: state, lambda: _refactor(problem, state))
@@ -95,6 +94,12 @@ def minimise(
         tape,
     )
     return while_loop(lambda state: state.status == RUNNING, step, state)
+
+
+def units_of(problem: Stacked) -> Float[Array, " n"]:
+    """The moves of the variables that have equal effects on the rows."""
+    lengths = column_norms(problem.rows)
+    return 1 / jnp.where(lengths > 0, lengths, 1)
 
 
 def pieces_at(problem: Stacked, x: Float[Array, " n"]) -> Float[Array, " m"]:
@@ -179,7 +184,10 @@ def _reduce(problem: Stacked, state: Descent, units: Float[Array, " n"]) -> Desc
     sizes = residual_sizes(problem, jnp.abs(x), pieces)
     sizes = jnp.concatenate([sizes, (jnp.abs(problem.c) + sizes @ jnp.abs(problem.rows)) * units])
     pulls = jnp.where((pulls > state.overlooked * sizes) & ~problem.pinned, pulls, 0)
-    k = near_argmax(pulls)
+    # Variables fixed inside their bounds go first: until they have, this is not the minimum, and
+    # other releases could zigzag for ever.
+    overdue = jnp.where(jnp.pad((lb < x) & (x < ub), (problem.m, 0)), pulls, 0)
+    k = near_argmax(jnp.where(jnp.any(overdue > 0), overdue, pulls))
     # Only rounding can make the method cycle, so each release of k doubles what the next needs.
     state = state._replace(overlooked=put(state.overlooked, k, 2 * take(state.overlooked, k)))
 
