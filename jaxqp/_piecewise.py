@@ -1,16 +1,18 @@
 """The front door for piecewise quadratic functions: `solve_piecewise`."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
 from ._engine.piecewise import minimum_with_derivatives
 from ._engine.reporting import report
 from ._jax.batching import Batching
-from ._jax.broadcast import over_leading_axes
+from ._jax.devices import over_devices, read_mesh
 from ._methods.base import Method
 from ._methods.proximal_multipliers import ProximalMultipliers
 from ._model.inputs import AXES, read_problem
@@ -51,6 +53,7 @@ def solve_piecewise(
     max_steps: int | None = None,
     tol: float | None = None,
     batching: Batching = "auto",
+    mesh: Mesh | None = None,
     throw: bool = False,
 ) -> PiecewiseSolution:
     """Minimise a convex piecewise quadratic function within bounds, or a batch of them.
@@ -66,6 +69,7 @@ def solve_piecewise(
         max_steps: the most changes of the working sets, with the default of the QP methods.
         tol: the largest relative error of the gradient to call solved, likewise.
         batching: as for the QP methods.
+        mesh: the devices over which to spread the leading batch axis.
         throw: raise `SolveError` if a problem is not solved, instead of a `SolveWarning`.
 
     J. S. Sosnowski, "A method for minimization of piecewise quadratic functions with lower and
@@ -77,12 +81,14 @@ def solve_piecewise(
     """
     settings = ProximalMultipliers(max_steps=max_steps, tol=tol, batching=batching)
     arrays, was_cut = read_problem(dict(c=c, A=A, b=b, G=G, h=h, lb=lb, ub=ub))
-    solution = _solve_batch(arrays, settings)
+    solution = _solve_batch(arrays, settings, read_mesh(mesh))
     return report(solution, solution.status, throw=throw, was_cut=was_cut)
 
 
-@jax.jit
-def _solve_batch(arrays: dict[str, Array], settings: Method) -> PiecewiseSolution:
+@functools.partial(jax.jit, static_argnames="mesh")
+def _solve_batch(
+    arrays: dict[str, Array], settings: Method, mesh: Mesh | None
+) -> PiecewiseSolution:
     def solve_one(arrays: dict[str, Array]) -> PiecewiseSolution:
         p, m = (len(arrays.get(name, ())) for name in "AG")
         end = minimum_with_derivatives(arrays, settings)
@@ -92,4 +98,5 @@ def _solve_batch(arrays: dict[str, Array], settings: Method) -> PiecewiseSolutio
             end.x, end.objective, end.status, side[p : p + m], side[-n:], end.steps, certificate
         )
 
-    return over_leading_axes(solve_one, (arrays,), ({name: len(AXES[name]) for name in arrays},))
+    ranks = {name: len(AXES[name]) for name in arrays}
+    return over_devices(solve_one, (arrays,), (ranks,), mesh)

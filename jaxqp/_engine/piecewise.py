@@ -40,7 +40,9 @@ def minimum_with_derivatives(arrays: dict[str, Array], settings: Method) -> Mini
     end = run_stages([_search], [(lax.stop_gradient(arrays), settings)], settings.batching)
     # A failed problem is masked on the way in and on the way out, since 0 * NaN is NaN.
     solved = end.status == Status.SOLVED
-    problem = _stack({name: jnp.where(solved, array, 0) for name, array in arrays.items()})
+    problem = _stack(arrays)
+    c, rows = (jnp.where(jnp.isfinite(array), array, 0) for array in (problem.c, problem.rows))
+    problem = problem._replace(c=c, rows=rows)
     side, free = jnp.where(solved, end.side, 0), solved & end.factor.columns
     pieces = side[: problem.m]
     fixed = jnp.where(side[problem.m :] != 0, problem.limits(side)[problem.m :], end.x)
@@ -55,9 +57,8 @@ def minimum_with_derivatives(arrays: dict[str, Array], settings: Method) -> Mini
         return lax.custom_linear_solve(hessian, vector, solve, symmetric=True)
 
     x = jnp.where(free, lax.custom_root(slopes, end.x, lambda _, x: x, solve_hessian), fixed)
-    return end._replace(
-        x=x, objective=jnp.where(solved, _objective(problem, x, pieces), end.objective)
-    )
+    objective = jnp.where(solved, _objective(problem, x, pieces), end.objective)
+    return end._replace(x=x, objective=objective)
 
 
 @jax.jit

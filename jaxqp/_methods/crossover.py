@@ -34,6 +34,7 @@ class Finish(NamedTuple):
     exact: Estimate  # the minimum on an independent part of the working set
     status: Index  # RUNNING unless that settles the problem
     farkas: Float[Array, " k"]
+    ray: Float[Array, " n"]
 
 
 class _Thinning(NamedTuple):
@@ -58,16 +59,17 @@ def cross_over(problem: Stacked, estimate: Estimate, tolerance: Scalar) -> Finis
     rounding = tolerance * jnp.maximum(forces, largest(multipliers * norms))
     pulls = jnp.where(problem.pinned, 0, -basis.side * multipliers * norms)
     slide = project(basis, basis.directions @ -problem.c, basis.flat).direction
-    level = largest(slide) <= rounding
+    level, steep = largest(slide) <= rounding, largest(slide) > 64 * rounding
     ignored = jnp.where(basis.side == 0, negligible(x.dtype) * largest(slide) * norms, jnp.inf)
     endless = step_to_boundary(problem, x, slide, ignored)[0] == jnp.inf
 
     status = status_of(
         (jnp.any(farkas != 0), Status.INFEASIBLE),
         (feasible & level & jnp.all(pulls <= rounding), Status.SOLVED),
-        (feasible & endless & (largest(slide) > 64 * rounding), Status.UNBOUNDED),
+        (feasible & steep & endless, Status.UNBOUNDED),
     )
-    return Finish(Estimate(x, jnp.where(pulls > 0, 0, multipliers), basis.side), status, farkas)
+    exact = Estimate(x, jnp.where(pulls > 0, 0, multipliers), basis.side)
+    return Finish(exact, status, farkas, jnp.where(status == Status.UNBOUNDED, slide, 0))
 
 
 def _thin_out(

@@ -40,6 +40,9 @@ class ProximalMultipliers(Method):
     feasible point nor a definite Q. The answer is the exact minimum on the working set that the
     rounds find, so no trace of the penalty is left in it.
 
+    A trace's `details` are the `round` that an iterate belongs to, and that round's `penalty` and
+    `proximal_weight`.
+
     J. S. Sosnowski, "A method for minimization of piecewise quadratic functions with lower and
     upper bounds", IIASA Collaborative Paper CP-90-003, 1990.
     """
@@ -49,7 +52,7 @@ class ProximalMultipliers(Method):
 
     def run(self, problem: Stacked, start: Start, tape: Tape) -> tuple[Outcome, Tape]:
         def finish_or_go_on(state: State) -> State:
-            exact, status, farkas = cross_over(problem, state.estimate, 4 * start.tolerance)
+            exact, status, farkas, ray = cross_over(problem, state.estimate, 4 * start.tolerance)
             # A guessed working set comes without multipliers, and gets those of its minimum.
             guessed = start.warm & (state.rounds == 0) & jnp.isfinite(exact.multipliers).all()
             estimate = select(guessed, exact._replace(x=state.estimate.x), state.estimate)
@@ -60,23 +63,24 @@ class ProximalMultipliers(Method):
             return cond(
                 status == RUNNING,
                 lambda: _next_round(problem, state._replace(estimate=estimate), start.max_steps),
-                lambda: state._replace(estimate=end, status=status, farkas=farkas),
+                lambda: state._replace(estimate=end, status=status, proofs=(farkas, ray)),
             )
 
         zeros, zero = jnp.zeros_like(start.side), jnp.int32(0)
         side = jnp.where(jnp.isfinite(problem.limits(start.side)), start.side, 0)
         begin = Estimate(_within_bounds(problem, start.x, side), zeros, side)
         tape = tape.record(begin.x, begin.side, round=0)
-        state = State(begin, zeros, jnp.int32(RUNNING), zero, zero, zero, tape)
+        no_proofs = zeros, jnp.zeros_like(start.x)
+        state = State(begin, no_proofs, jnp.int32(RUNNING), zero, zero, zero, tape)
         state = while_loop(lambda state: state.status == RUNNING, finish_or_go_on, state)
         x, _, side = state.estimate
         tape = state.tape.record(x, side, state.status == Status.SOLVED, round=state.rounds)
-        return Outcome(x, side, state.status, state.steps, state.farkas), tape
+        return Outcome(x, side, state.status, state.steps, *state.proofs), tape
 
 
 class State(NamedTuple):
     estimate: Estimate
-    farkas: Float[Array, " k"]
+    proofs: tuple[Float[Array, " k"], Float[Array, " n"]]  # of INFEASIBLE and of UNBOUNDED
     status: Index
     steps: Index
     rounds: Index
@@ -111,7 +115,7 @@ def _next_round(problem: Stacked, state: State, max_steps: Index) -> State:
     )
     steps, idle = state.steps + end.steps, jnp.where(end.steps == 0, state.idle + 1, 0)
     estimate = Estimate(x, multipliers, side)
-    return State(estimate, state.farkas, status, steps, state.rounds + 1, idle, end.tape)
+    return State(estimate, state.proofs, status, steps, state.rounds + 1, idle, end.tape)
 
 
 def _parameters(problem: Stacked, rounds: Index) -> tuple[Scalar, Scalar]:

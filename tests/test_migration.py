@@ -1,0 +1,116 @@
+"""The translations of docs/migration.md give each library's x and multipliers, with their signs.
+
+All share one problem, in which an equality, an upper and a lower limit of a row, and an upper and
+a lower bound bind. It is written in three forms, and jaxqp solves each once.
+"""
+
+import functools
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import jaxqp
+
+N = 6
+ROOT, A, G = np.split(np.random.default_rng(0).standard_normal((N + 4, N)), [N, N + 1])
+Q, X = ROOT @ ROOT.T + np.eye(N), np.array([1, -1, 0.3, -0.2, 0.5, 0])
+C = -(Q @ X + [-0.7] @ A + [0.9, -0.6, 0] @ G + [0.8, -0.4, 0, 0, 0, 0])
+B, H_LOWER, H = A @ X, G @ X - [2, 0, 1], G @ X + [0, 2, 1]
+LB, UB = -np.ones(N), np.ones(N)
+
+# Every constraint as a row with two limits, the bounds first; and every inequality with one.
+ROWS, LOWER, UPPER = np.vstack([np.eye(N), A, G]), np.r_[LB, B, H_LOWER], np.r_[UB, B, H]
+G_ONE_SIDED, H_ONE_SIDED = np.vstack([G, -G, np.eye(N), -np.eye(N)]), np.r_[H, -H_LOWER, UB, -LB]
+FORMS = {
+    "bounded": dict(G=ROWS[N:], h_lower=LOWER[N:], h=UPPER[N:], lb=LB, ub=UB),
+    "two-sided": dict(G=ROWS, h_lower=LOWER, h=UPPER),
+    "one-sided": dict(A=A, b=B, G=G_ONE_SIDED, h=H_ONE_SIDED),
+}
+
+
+@functools.cache
+def ours(form):
+    return jaxqp.solve(Q, C, **FORMS[form], throw=True)
+
+
+def assert_same(theirs, mine):
+    for one, other in zip(theirs, mine, strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-5)
+
+
+def test_qpax():
+    qpax, s = pytest.importorskip("qpax"), ours("one-sided")
+    *theirs, _ = qpax.solve_qp(Q, C, A, B, G_ONE_SIDED, H_ONE_SIDED, solver_tol=1e-8)
+    assert_same(theirs, (s.x, H_ONE_SIDED - G_ONE_SIDED @ s.x, s.z, s.y, s.success))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_jaxopt_osqp():
+    jaxopt, s = pytest.importorskip("jaxopt"), ours("one-sided")
+    params, state = jaxopt.OSQP(tol=1e-8).run(
+        params_obj=(Q, C), params_eq=(A, B), params_ineq=(G_ONE_SIDED, H_ONE_SIDED)
+    )
+    assert state.status == 1
+    assert_same((params.primal, params.dual_eq, params.dual_ineq), (s.x, s.y, s.z))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_jaxopt_box_osqp():
+    jaxopt, s = pytest.importorskip("jaxopt"), ours("two-sided")
+    params, _ = jaxopt.BoxOSQP(tol=1e-8).run(
+        params_obj=(Q, C), params_eq=ROWS, params_ineq=(LOWER, UPPER)
+    )
+    assert_same(
+        (*params.primal, params.dual_eq, *params.dual_ineq),
+        (s.x, ROWS @ s.x, s.z, np.maximum(s.z, 0), np.maximum(-s.z, 0)),
+    )
+
+
+def test_qpsolvers():
+    qpsolvers, s = pytest.importorskip("qpsolvers"), ours("one-sided")
+    pytest.importorskip("daqp")
+    rows = slice(2 * len(G))
+    problem = qpsolvers.Problem(Q, C, G_ONE_SIDED[rows], H_ONE_SIDED[rows], A, B, LB, UB)
+    theirs = qpsolvers.solve_problem(problem, "daqp")
+    assert_same(
+        (theirs.x, theirs.y, theirs.z, theirs.z_box, theirs.found),
+        (s.x, s.y, s.z[rows], ours("bounded").z_box, s.success),
+    )
+
+
+def test_quadprog():
+    quadprog, s = pytest.importorskip("quadprog"), ours("one-sided")
+    columns, limits = -np.vstack([A, G_ONE_SIDED]).T, -np.r_[B, H_ONE_SIDED]
+    x, f, _, _, lagrangian, iact = quadprog.solve_qp(Q, -C, columns, limits, meq=1)
+    assert_same((x, f, lagrangian), (s.x, s.objective, np.r_[s.y, s.z]))
+    assert sorted(iact) == [1, *(np.flatnonzero(s.active) + 2)]
+
+
+def test_daqp():
+    daqp, s = pytest.importorskip("daqp"), ours("bounded")
+    sense = np.where(LOWER == UPPER, 5, 0).astype(np.intc)
+    x, fval, exitflag, info = daqp.solve(Q, C, ROWS[N:], UPPER, LOWER, sense)
+    assert exitflag == 1
+    assert_same((x, fval, info["lam"]), (s.x, s.objective, np.r_[s.z_box, s.z]))
+
+
+def solve_with_osqp(lower, upper):
+    solver = pytest.importorskip("osqp").OSQP()
+    settings = dict(eps_abs=1e-9, eps_rel=1e-9, verbose=False)
+    solver.setup(sparse.triu(Q, format="csc"), C, sparse.csc_matrix(ROWS), lower, upper, **settings)
+    return solver.solve(raise_error=False)
+
+
+def test_osqp():
+    theirs, s = solve_with_osqp(LOWER, UPPER), ours("two-sided")
+    assert_same((theirs.x, theirs.y), (s.x, s.z))
+
+
+def test_osqp_proves_infeasibility_with_the_same_signs():
+    """The equality is put out of the box's reach, and the other rows are lifted."""
+    lower, upper = np.r_[LB, 100, np.full(3, -np.inf)], np.r_[UB, 100, np.full(3, np.inf)]
+    theirs = solve_with_osqp(lower, upper).prim_inf_cert
+    with pytest.warns(jaxqp.SolveWarning, match="INFEASIBLE"):
+        s = jaxqp.solve(Q, C, G=ROWS, h_lower=lower, h=upper)
+    np.testing.assert_allclose(theirs / np.abs(theirs).max(), s.certificate.z, atol=1e-3)
