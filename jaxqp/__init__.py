@@ -13,6 +13,7 @@ from ._methods.principal_pivoting import PrincipalPivoting
 from ._methods.proximal_multipliers import ProximalMultipliers
 from ._methods.wolfe import Wolfe
 from ._model.solution import Solution, Status, WarmStart
+from ._piecewise import solve_piecewise
 from ._solve import QP, solve
 
 __all__ = [
@@ -33,5 +34,6 @@ __all__ = [
     "sensitivity",
     "solve",
     "solve_path",
+    "solve_piecewise",
     "trace",
 ]
