@@ -32,12 +32,20 @@ class Descent(NamedTuple):
     factors: Factors
     multipliers: Float[Array, " n"]  # per slot, at the last minimum on a working set
     edge: Float[Array, " n"]  # per slot: the sign with which x is to leave it; at most one is set
+    direction: Float[Array, " n"]  # of the last step
     size: Scalar  # of the largest x so far, which sets the rounding error of this one
     idle: Index  # changes of the working set since x last moved
     fresh: Flag  # the factors have had no update
     status: Index
     steps: Index
     tape: Tape
+
+
+def begin_descent(
+    x: Float[Array, " n"], factors: Factors, size: Scalar, steps: Index, tape: Tape
+) -> Descent:
+    none, idle, fresh = jnp.zeros_like(x), jnp.int32(0), jnp.array(True)
+    return Descent(x, factors, none, none, none, size, idle, fresh, jnp.int32(RUNNING), steps, tape)
 
 
 def patience(problem: Stacked) -> int:
@@ -62,14 +70,19 @@ def descend(
         direction, multipliers = factors.solve(
             problem, jnp.where(on_edge, 0, -gradient), state.edge
         )
-        reach = jnp.where(on_edge, to_minimum(gradient, direction), 1)
+        fall, curvature = -gradient @ direction, direction @ (problem.Q @ direction)
+        to_minimum = jnp.where(curves(direction, curvature), jnp.abs(fall) / curvature, jnp.inf)
+        reach = jnp.where(on_edge, to_minimum, 1)
         slack, cycling = start.tolerance * state.size, state.idle >= patience(problem)
         blocker = find_blocker(problem, factors.working.side, norms, x, direction, slack, cycling)
         blocked = blocker.allowed < reach
         length = jnp.where(blocked, blocker.step, reach)
 
         significant = on_edge | ~(largest(direction) <= slack)
-        decayed = blocker.drifted & significant & ~state.fresh
+        # A true step to the minimum has a slope equal to its curvature.
+        allowance = overlooked_force(problem, state.size, start) * jnp.sum(jnp.abs(direction))
+        misses = ~on_edge & (jnp.abs(fall - curvature) > jnp.abs(fall) / 2 + allowance)
+        decayed = (blocker.drifted | misses) & significant & ~state.fresh
         stays = decayed | ~jnp.isfinite(length * largest(direction))
         x = jnp.where(stays, x, x + length * direction)
         moved = largest(x - state.x) > slack
@@ -81,6 +94,7 @@ def descend(
         )
         state = state._replace(
             x=x,
+            direction=direction,
             size=jnp.maximum(state.size, largest(x)),
             idle=jnp.where(moved, 0, state.idle),
             status=status,
@@ -104,11 +118,9 @@ def descend(
         at_minimum = (status == RUNNING) & ~blocked & ~on_edge
         return cond(at_minimum, lambda: price(state, multipliers), lambda: state)
 
-    def to_minimum(gradient: Float[Array, " n"], edge: Float[Array, " n"]) -> Scalar:
-        curvature = edge @ (problem.Q @ edge)
-        rounding = negligible(edge.dtype) ** 2 * stiffness * (edge @ edge)
-        curves = curvature > flatness(problem.Q, edge, ones) + rounding
-        return jnp.where(curves, jnp.maximum(-gradient @ edge, 0) / curvature, jnp.inf)
+    def curves(direction: Float[Array, " n"], curvature: Scalar) -> Flag:
+        rounding = negligible(curvature.dtype) ** 2 * stiffness * (direction @ direction)
+        return curvature > flatness(problem.Q, direction, ones) + rounding
 
     def price(state: Descent, multipliers: Float[Array, " n"]) -> Descent:
         """Open the edge of the most wrong multiplier, or stop if none is wrong."""

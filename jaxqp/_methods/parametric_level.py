@@ -202,9 +202,10 @@ def _raise_level(
 
         return cond(halt == RUNNING, advance, lambda: leg._replace(status=halt))
 
-    x, _, status, steps, farkas = stage.outcome
+    x, _, status, steps, *_ = stage.outcome
     leg = Leg(x, factors, largest(x), jnp.int32(0), status, steps, stage.tape)
     end = while_loop(lambda leg: leg.status == RUNNING, follow, leg)
     status = jnp.where(end.status == DECAYED, RUNNING, end.status)
-    outcome = Outcome(end.x, end.factors.working.side[1:], status, end.steps, farkas)
+    side = end.factors.working.side[1:]
+    outcome = stage.outcome._replace(x=end.x, side=side, status=status, steps=end.steps)
     return stage._replace(outcome=outcome, tape=end.tape)

@@ -20,7 +20,7 @@ from .._linalg.working_set import distances
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
 from .base import Method, Outcome, Start, Tape, check_choice
-from .descent import Descent, descend, face_minimum
+from .descent import Descent, begin_descent, descend, face_minimum
 from .relaxation import penalise, relax
 
 FirstPoint = Literal["phase_one", "big_m"]
@@ -41,6 +41,7 @@ class Stage(NamedTuple):
     rung: Index  # in BIG_M
     size: Scalar
     farkas: Float[Array, " k"]
+    ray: Float[Array, " n"]
     status: Index
     steps: Index
     count: Index
@@ -96,11 +97,7 @@ class PrimalActiveSet(Method):
                 return state.tape.record(x, side, when, violation=violation, big_m=big_m, **details)
 
             def walk() -> Stage:
-                none, zero, running = jnp.zeros_like(point), jnp.int32(0), jnp.int32(RUNNING)
-                fresh = jnp.array(True)
-                state = Descent(
-                    point, factors, none, none, size, zero, fresh, running, stage.steps, stage.tape
-                )
+                state = begin_descent(point, factors, size, stage.steps, stage.tape)
                 state = state._replace(tape=record(state, stage.count == 0))
                 return _after(problem, stage, descend(posed, state, start, enough, record), enough)
 
@@ -113,7 +110,7 @@ class PrimalActiveSet(Method):
         stage = _first_stage(problem, start, first_rung, tape)
         end = while_loop(lambda stage: stage.status == RUNNING, next_stage, stage)
         x = jnp.clip(end.x, *problem.bounds)
-        return Outcome(x, end.side, end.status, end.steps, end.farkas), end.tape
+        return Outcome(x, end.side, end.status, end.steps, end.farkas, end.ray), end.tape
 
 
 def is_feasible(problem: Stacked, x: Float[Array, " n"], size: Scalar, start: Start) -> Flag:
@@ -131,6 +128,7 @@ def _first_stage(problem: Stacked, start: Start, rung: int, tape: Tape) -> Stage
         rung=jnp.int32(rung),
         size=largest(x),
         farkas=jnp.zeros_like(start.side),
+        ray=jnp.zeros_like(x),
         status=jnp.int32(RUNNING),
         steps=zero,
         count=zero,
@@ -188,6 +186,7 @@ def _after(problem: Stacked, stage: Stage, end: Descent, enough: Scalar) -> Stag
         rung=jnp.minimum(rung, PHASE_ONE),
         size=end.size,
         farkas=gather(end.multipliers, working.slot[: problem.k]),
+        ray=end.direction[:-1],
         status=status,
         steps=end.steps,
         count=stage.count + 1,
