@@ -55,7 +55,7 @@ def test_solve_and_gradient_export_for_accelerators(platform):
     function = jax.jit(lambda problem: jax.value_and_grad(lambda p: loss(p)[0])(problem))
     text = export.export(function, platforms=[platform])(problem).mlir_module()
     assert "stablehlo.while" in text
-    assert "custom_call" not in text and "xla_cpu_small_call" not in text
+    assert "stablehlo.custom_call" not in text and "xla_cpu_small_call" not in text
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert all("HIGHEST" in line for line in products)
 

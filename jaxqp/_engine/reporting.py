@@ -52,13 +52,20 @@ CUT_TO_FLOAT32 = (
 MEMBERS_LISTED = 8
 
 
-def report(answer: Any, status: Int[Array, "*batch"], *, throw: bool, was_cut: bool = False) -> Any:
+def report(
+    answer: Any,
+    status: Int[Array, "*batch"],
+    *,
+    throw: bool,
+    was_cut: bool = False,
+    advice: dict[Status, str] | None = None,
+) -> Any:
     """Warn or raise about failures, and return the answer. Under `jit` only `throw` acts."""
-    known = concrete(status)
+    known, advice = concrete(status), ADVICE | (advice or {})
     if known is None:
-        return _throw_at_run_time(answer, status, was_cut) if throw else answer
+        return _throw_at_run_time(answer, status, was_cut, advice) if throw else answer
     if (known != Status.SOLVED).any():
-        message = "\n".join([_describe(known), *[CUT_TO_FLOAT32] * was_cut])
+        message = "\n".join([_describe(known, advice), *[CUT_TO_FLOAT32] * was_cut])
         if throw:
             raise SolveError(message)
         warn(message)
@@ -96,24 +103,26 @@ def concrete(array: Array) -> np.ndarray | None:
         return None
 
 
-def _describe(status: np.ndarray) -> str:
+def _describe(status: np.ndarray, advice: dict[Status, str]) -> str:
     if not status.ndim:
         code = Status(int(status))
-        return f"The problem was not solved. {code.name}: {ADVICE[code]}."
+        return f"The problem was not solved. {code.name}: {advice[code]}."
     lines = [f"{np.count_nonzero(status)} of {status.size} problems were not solved."]
-    for code, advice in ADVICE.items():
+    for code, text in advice.items():
         members = np.argwhere(status == code)
         if len(members):
             shown = [
                 tuple(at) if len(at) > 1 else at[0] for at in members[:MEMBERS_LISTED].tolist()
             ]
             more = f" and {len(members) - len(shown)} more" if len(members) > len(shown) else ""
-            lines.append(f"{code.name} at index {', '.join(map(str, shown))}{more}: {advice}.")
+            lines.append(f"{code.name} at index {', '.join(map(str, shown))}{more}: {text}.")
     return "\n".join(lines)
 
 
-def _throw_at_run_time(answer: Any, status: Int[Array, "*batch"], was_cut: bool) -> Any:
+def _throw_at_run_time(
+    answer: Any, status: Int[Array, "*batch"], was_cut: bool, advice: dict[Status, str]
+) -> Any:
     note = f" {CUT_TO_FLOAT32}" * was_cut
-    messages = [f"A problem was not solved. {s.name}: {text}.{note}" for s, text in ADVICE.items()]
+    messages = [f"A problem was not solved. {s.name}: {text}.{note}" for s, text in advice.items()]
     worst = jnp.max(status, initial=0)
     return eqx.branched_error_if(answer, worst > 0, jnp.maximum(worst - 1, 0), messages)

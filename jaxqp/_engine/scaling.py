@@ -74,15 +74,15 @@ def _balance(problem: Stacked) -> Float[Array, " n"]:
         columns = jnp.where(per_column > 0, per_column / (rows @ squares), 1)
         return jnp.clip(columns, 1 / widest, widest)
 
-    units = _power_of_two(jnp.sqrt(repeat(BALANCING_PASSES, even_out, jnp.ones_like(roots))))
+    units = power_of_two(jnp.sqrt(repeat(BALANCING_PASSES, even_out, jnp.ones_like(roots))))
     return jnp.where(jnp.max(units) > 16 * jnp.min(units), units, 1)
 
 
 def _if_extreme(size: Float[Array, "..."]) -> Float[Array, "..."]:
-    return jnp.where((size > 64) | ((size < 1 / 8) & (size > 0)), _power_of_two(size), 1)
+    return jnp.where((size > 64) | ((size < 1 / 8) & (size > 0)), power_of_two(size), 1)
 
 
-def _power_of_two(size: Float[Array, "..."]) -> Float[Array, "..."]:
+def power_of_two(size: Float[Array, "..."]) -> Float[Array, "..."]:
     """The largest power of two that is at most `size`: its bits without the mantissa."""
     bits = size.view(f"int{8 * size.dtype.itemsize}")
     return (bits & -(1 << jnp.finfo(size.dtype).nmant)).view(size.dtype)

@@ -50,7 +50,8 @@ def run_stages(
 
     @jax.custom_batching.custom_vmap
     def run(carry: Any, inputs: Sequence[Any]) -> Any:
-        return _one_kernel(chain(stages))(carry, inputs)
+        whole = chain(stages)
+        return lax.platform_dependent(carry, inputs, cpu=_one_kernel(whole), default=whole)
 
     @run.def_vmap
     def rule(size: int, batched: Any, carry: Any, inputs: Sequence[Any]) -> tuple[Any, Any]:
@@ -147,8 +148,7 @@ def _in_turn(function: Callable[..., Any], size: int, batched: Any) -> Callable[
 def _one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Ask XLA's CPU backend for one kernel, with no dispatch per operation.
 
-    JAX 0.10 needs the hint, later versions merge small loops by themselves, and other backends
-    ignore it.
+    JAX 0.10 needs the hint; later versions merge only small loops by themselves.
     """
 
     def kernel(*arguments: Any) -> Any:
@@ -162,7 +162,9 @@ def _one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             filled = [next(rest) if leaf.size else jnp.zeros_like(leaf) for leaf in leaves]
             return function(*jax.tree.unflatten(structure, filled)), jnp.asarray(read)
 
-        results, _ = call(*unpartitioned([leaf for leaf in leaves if leaf.size]))
+        # The barrier stops XLA from folding constants in, which would leave arguments unused.
+        passed = lax.optimization_barrier(unpartitioned([leaf for leaf in leaves if leaf.size]))
+        results, _ = call(*passed)
         hinted = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
         return unpartitioned(hinted)
 

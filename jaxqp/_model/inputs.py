@@ -33,11 +33,11 @@ def read_problem(given: Mapping[str, Any]) -> tuple[dict[str, Array], bool]:
             raise ValueError(f"{name} is required; pass zeros if the objective has no such term.")
     given = {name: value for name, value in given.items() if value is not None}
     for name in "QAG":
-        _refuse_if_too_large(name, getattr(given.get(name), "shape", ()))
+        refuse_if_too_large(name, getattr(given.get(name), "shape", ()))
     arrays, was_cut = as_floats(given)
     arrays = _shaped(arrays)
     for name in "QAG":
-        _refuse_if_too_large(name, arrays[name].shape if name in arrays else ())
+        refuse_if_too_large(name, arrays[name].shape if name in arrays else ())
     batch_shape({name: (array, len(AXES[name])) for name, array in arrays.items()})
     return arrays, was_cut
 
@@ -155,7 +155,7 @@ def _shape_limits(arrays: dict[str, Array], names: tuple[str, ...], size: int, w
             check_shape(name, arrays[name], (size,), why)
 
 
-def _refuse_if_too_large(name: str, shape: tuple[int, ...]) -> None:
+def refuse_if_too_large(name: str, shape: tuple[int, ...]) -> None:
     if len(shape) < 2:
         return
     if shape[-1] > MAX_VARIABLES or shape[-1] * shape[-2] > MAX_MATRIX_ENTRIES:
