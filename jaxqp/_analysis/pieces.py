@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._engine.result import Result
-from .._engine.verify import Scale, check_optimum, check_ray
+from .._engine.verify import Scale, check_optimum, check_ray, without_dust
 from .._jax.control import cond, repeat, while_loop
 from .._linalg.face import refine
 from .._linalg.tolerances import aim, epsilon, negligible, noise, tiny
@@ -166,11 +166,11 @@ def _holds(
     def check_end(end: Index, holds: Flag) -> Flag:
         offset = end * length
         x, multipliers = walk.x + offset * heading.dx, walk.multipliers + offset * heading.du
-        scale = Scale(gauge.units, share * extent)
-        checked = check_optimum(line.at(walk.t + offset), x, multipliers, walk.basis.side, scale)
-        force = largest(checked.force_sizes * gauge.units) + tiny(x.dtype)
-        dual_error = checked.dual_error * jnp.minimum(force / least_force, 1)
-        return holds & (jnp.maximum(checked.primal_error, dual_error) <= tol)
+        problem, scale = line.at(walk.t + offset), Scale(gauge.units, share * extent)
+        checked = check_optimum(problem, x, multipliers, walk.basis.side, scale)
+        imbalance = jnp.abs(problem.gradient(checked.x) + problem.combine(checked.multipliers))
+        balanced = jnp.all(imbalance <= tol * (checked.force_sizes + least_force / gauge.units))
+        return holds & balanced & (checked.primal_error <= tol)
 
     return repeat(2, check_end, jnp.array(True))
 
@@ -186,7 +186,7 @@ def _obstacle(
         upper=jnp.where(jnp.isfinite(upper), line.dupper, upper),
     )
     farkas, infeasible = proof_of_infeasibility(rates, walk, Scale(gauge.units), tol)
-    ray, unbounded = check_ray(rates, ray, Scale(gauge.units), tol)
+    ray, unbounded = check_ray(rates, without_dust(ray, gauge.units), Scale(gauge.units), tol)
     crossed = jnp.all(walk.farkas == 0) & jnp.any(rates.lower > rates.upper)
     status = status_of(
         ((walk.status == Status.INFEASIBLE) & ~infeasible & ~crossed, Status.INACCURATE),

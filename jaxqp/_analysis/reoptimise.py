@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._engine.result import Result, result_of
-from .._engine.verify import Checked, Scale, check_optimum, check_ray
+from .._engine.verify import Checked, Scale, check_optimum, check_ray, without_dust
 from .._jax.control import cond, while_loop
 from .._linalg.basis import Basis, project
 from .._linalg.face import refine
-from .._linalg.tolerances import aim, noise
+from .._linalg.tolerances import aim, noise, tiny
 from .._linalg.updates import Gauge, best_to_replace, enter, entry_of, free_slot
-from .._linalg.vectors import Flag, Index, Scalar, first, gather, indices, take
+from .._linalg.vectors import Flag, Index, Scalar, first, gather, indices, largest, take
 from .._methods.base import Method, step_budget, tol_of, usual_budget
 from .._model.solution import RUNNING, Residuals, Status, status_of
 from .._model.stacked import Stacked
@@ -157,7 +157,9 @@ def _polish(problem: Stacked, walk: Walk, scale: Scale, tol: float) -> tuple[Che
         checked, first_error, passes = carry
         point = refine(problem, basis, checked.x, checked.multipliers, passes=1)
         checked = check_optimum(problem, *point, basis.side, scale)
-        return checked, jnp.where(passes == 0, checked.error, first_error), passes + 1
+        imbalance = checked.residuals.dual / (largest(checked.force_sizes) + tiny(walk.x.dtype))
+        error = jnp.maximum(checked.primal_error, imbalance)
+        return checked, jnp.where(passes == 0, error, first_error), passes + 1
 
     def unfinished(carry: tuple[Checked, Scalar, Index]) -> Flag:
         return (carry[0].error > noise(walk.x.dtype)) & (carry[2] < MAX_PASSES)
@@ -175,7 +177,7 @@ def _failure(
 ) -> Result:
     farkas, infeasible = proof_of_infeasibility(problem, walk, scale, tol)
     crossed = jnp.any(problem.lower - problem.upper > noise(ray.dtype) * jnp.abs(problem.upper))
-    ray, unbounded = check_ray(problem, ray, scale, tol)
+    ray, unbounded = check_ray(problem, without_dust(ray, scale.units), scale, tol)
     status = status_of(
         ((walk.status == Status.INFEASIBLE) & (infeasible | crossed), Status.INFEASIBLE),
         (feasible & unbounded, Status.UNBOUNDED),

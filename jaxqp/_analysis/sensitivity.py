@@ -133,6 +133,9 @@ def _ranges(data: Data, result: Result) -> dict[str, Array]:
         (side > 0) | equality, problem.upper + of_limits, jnp.stack([upper_from, endless])
     )
     lower = jnp.where(side < 0, problem.lower + of_limits, jnp.stack([-endless, lower_to]))
+    # Rounding must not carry a range past the constraint's other limit.
+    upper = jnp.where(equality, upper, jnp.maximum(upper, problem.lower))
+    lower = jnp.minimum(lower, problem.upper)
 
     (b, h, ub), (_, h_lower, lb) = layout.split(upper), layout.split(lower)
     if not layout.bounded:
