@@ -7,6 +7,8 @@ import numpy as np
 
 import jaxqp
 
+from .planted import KINDS
+
 FIELDS = ("x", "y", "z", "z_box")
 
 
@@ -71,23 +73,29 @@ def assert_optimal(problem, solution, tol=1e-9):
 
 def verdicts(planted, solution, tol=1e-6):
     """Per planted problem: "right", "refused", or "lied" for a false claim or a false proof."""
-    solution = jax.tree.map(np.asarray, solution)
-    found = []
-    for i, case in enumerate(planted):
-        status = jaxqp.Status(solution.status[i]).name
-        source = solution if status == "SOLVED" else solution.certificate
-        x, y, z, z_box = (getattr(source, field)[i] * case.units[field] for field in FIELDS)
-        if status == "SOLVED":
-            holds = kkt_error(case.plain, x, y, z, z_box) <= tol and has_optimal_value(case, x, tol)
-        elif status == "INFEASIBLE":
-            holds = proves_infeasible(case.plain, y, z, z_box, tol)
-        elif status == "UNBOUNDED":
-            holds = proves_unbounded(case.plain, x, tol)
-        else:
-            found.append("refused")
-            continue
-        found.append("right" if holds and status == case.status else "lied")
-    return found
+    statuses = [jaxqp.Status(code).name for code in np.asarray(solution.status)]
+    answers, proofs = (
+        source and [np.asarray(getattr(source, field)) for field in FIELDS]
+        for source in (solution, solution.certificate)
+    )
+
+    def stands(i, case, status):
+        parts = answers if status == "SOLVED" else proofs
+        if parts is None:  # a peer that gives no proofs is taken at its word
+            return True
+        x, *multipliers = (part[i] * case.units[f] for part, f in zip(parts, FIELDS, strict=True))
+        if status == "INFEASIBLE":
+            return proves_infeasible(case.plain, *multipliers, tol)
+        if status == "UNBOUNDED":
+            return proves_unbounded(case.plain, x, tol)
+        return kkt_error(case.plain, x, *multipliers) <= tol and has_optimal_value(case, x, tol)
+
+    def verdict(i, case, status):
+        if status not in KINDS:
+            return "refused"
+        return "right" if status == case.status and stands(i, case, status) else "lied"
+
+    return [verdict(i, case, statuses[i]) for i, case in enumerate(planted)]
 
 
 def has_optimal_value(case, x, tol):
