@@ -76,7 +76,7 @@ def pivot_on_kkt(
         end = pivoting(system, _first_vertex(system, window, last), rules, tape, record)
         x, farkas = end.values[:n], gather(-end.ray[system.pairs :], window.pair)
         side = working_set(end.values, end.held)
-        outcome = Outcome(x, side, end.status, last.steps + end.steps, farkas)
+        outcome = Outcome(x, side, end.status, last.steps + end.steps, farkas, end.ray[:n])
 
         overlooked = start.tolerance * jnp.max(sizes(system, end.values)[: system.pairs])
         missed = (window.pair < 0) & (problem.violations(problem.values(x)) > overlooked)
@@ -85,8 +85,13 @@ def pivot_on_kkt(
         return outcome, end.tape, windows + 1, relaxed & progressed & missed.any()
 
     x, side = _first_guess(problem, start)
-    nothing = Outcome(x, side, jnp.int32(Status.SOLVED), jnp.int32(0), jnp.zeros_like(side))
-    carry = nothing, tape, jnp.int32(0), jnp.array(True)
+    zero = jnp.int32(0)
+    carry = (
+        Outcome(x, side, zero, zero, jnp.zeros_like(side), jnp.zeros_like(x)),
+        tape,
+        zero,
+        jnp.array(True),
+    )
     if problem.m <= capacity:
         return in_window(carry)[:2]
     return while_loop(lambda carry: carry[3], in_window, carry)[:2]

@@ -19,7 +19,7 @@ from .._linalg.complementarity import Perturbation, System, Values, Vertex
 from .._linalg.vectors import Flag, Index, Scalar, indices, near_argmax, put, take
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
-from .base import Method, Outcome, Start, Tape
+from .base import NO_TAPE, Method, Outcome, Start, Tape
 from .kkt_pivoting import End, Record, pivot_on_kkt
 
 
@@ -61,7 +61,12 @@ class State(NamedTuple):
 
 
 def pivot_principally(
-    system: System, vertex: Vertex, tolerance: Scalar, max_steps: Index, tape: Tape, record: Record
+    system: System,
+    vertex: Vertex,
+    tolerance: Scalar,
+    max_steps: Index,
+    tape: Tape = NO_TAPE,
+    record: Record = lambda tape, *_, **__: tape,
 ) -> State:
     """From any complementary vertex to a solution, or to a ray that shows that there is none."""
     variables = indices(2 * system.pairs)

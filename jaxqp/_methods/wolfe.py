@@ -33,8 +33,7 @@ class Wolfe(Method):
     where that stalls. `steps` counts pivots. A trace has the `artificial_sum` and the `phase`:
     0 for the textbook rule, 1 for feasibility and 2 for optimality.
 
-    P. Wolfe, "The simplex method for quadratic programming" (1959), as presented in P. A. Jensen
-    and J. F. Bard, "Operations Research Models and Methods", supplement S2 on nonlinear methods.
+    P. A. Jensen and J. F. Bard, "Nonlinear Programming Methods.S2: Quadratic Programming".
     """
 
     details = ("artificial_sum", "phase")
@@ -110,7 +109,8 @@ def _simplex(system: System, vertex: Vertex, start: Start, tape: Tape, record: R
     held = jnp.where(end.status == Status.SOLVED, with_multiplier, nonbasic)[: system.pairs]
     primal = jnp.where(held, end.real[: system.pairs], end.vertex.values[: system.pairs])
     values = jnp.concatenate([primal, end.vertex.values[system.pairs :]])
-    return End(values, held, end.status, end.steps, of_partners(_reduced_costs(end)), end.tape)
+    ray = of_partners(_reduced_costs(end))  # after the first phase, these prove infeasibility
+    return End(values, held, end.status, end.steps, ray, end.tape)
 
 
 def _with_artificials(
@@ -122,6 +122,7 @@ def _with_artificials(
     lower, upper = _real_bounds(system, state)
     anchor = jnp.where(upper - values < values - lower, upper, lower)
     violating = jnp.maximum(lower - values, values - upper) > overlooked
+    # The first phase may leave both members of a pair basic; then the dual turns artificial.
     in_conflict = ~system.is_primal & of_partners(tableau.basic) & (state.phase == OPTIMALITY)
     one_sided = jnp.isfinite(lower) != jnp.isfinite(upper)
     needed = tableau.basic & (violating | in_conflict | (everywhere & one_sided))
@@ -170,15 +171,18 @@ def _expels_partner(system: System, state: State, direction: Values, overlooked:
     tableau, values = state.vertex
     lower, upper = _stops(system, state)
     room_up, room_down = upper - values, values - lower
+
+    # Per column, the step at which the partner, which has to move the other way, reaches a bound.
     partner_rows = gather(tableau.row, system.partner(tableau.nonbasic))
     is_partner = indices(system.pairs)[:, None] == partner_rows
     ones = jnp.ones_like(system.lower)
-
-    falls = -(ones @ jnp.where(is_partner, tableau.matrix, 0))  # the partner must move against it
+    falls = -(ones @ jnp.where(is_partner, tableau.matrix, 0))
     room = of_partners(jnp.where(of_partners(direction) > 0, room_down, room_up))
     room, heading = gather(room, tableau.nonbasic), gather(direction, tableau.nonbasic)
     reaches = (falls > 0) & (room < jnp.inf)
-    moves = tableau.matrix * jnp.where(reaches, heading * room / jnp.where(reaches, falls, 1), 0)
+    length = jnp.where(reaches, room / jnp.where(reaches, falls, 1), 0)
+
+    moves = tableau.matrix * (heading * length)
     above, below = (
         gather(side + overlooked, tableau.basics)[:, None] for side in (room_up, room_down)
     )
@@ -203,6 +207,7 @@ def _enter(
         lower, upper = _stops(system, state)
         restricted = ~take(state.resting, system.partner(entering)) & (state.phase != FEASIBILITY)
         stops = jnp.where(rates > 0, upper, lower)
+        # A dual is tied to zero only until its partner leaves.
         is_waiting_dual = (indices(len(values)) == entering) & restricted & ~system.is_primal
         room = jnp.where(is_waiting_dual, jnp.inf, jnp.sign(rates) * (stops - values))
         length, blocker = pairs.first_to_block(
