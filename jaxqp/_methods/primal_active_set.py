@@ -151,12 +151,12 @@ def _big_m(problem: Stacked, stage: Stage, t: Scalar) -> Scalar:
 
 
 def _try_guess(problem: Stacked, stage: Stage, minimum: Array, start: Start) -> Stage:
-    """Go to the minimum on the guessed working set, unless x is nearer to being feasible."""
+    """Go to the minimum on the guessed working set, if that is feasible or improves on x."""
     x = jnp.clip(minimum[:-1], *problem.bounds)
     size = jnp.maximum(stage.size, largest(x))
     feasible = is_feasible(problem, x, size, start)
     nearer = jnp.max(distances(problem, x)) < jnp.max(distances(problem, stage.x))
-    better = (feasible | nearer) & jnp.isfinite(size)
+    better = (feasible | (nearer & jnp.any(stage.side != 0))) & jnp.isfinite(size)
     return stage._replace(
         x=jnp.where(better, x, stage.x),
         guessing=jnp.array(False),
