@@ -86,7 +86,7 @@ class Projection(Layer):
     def constraints(self) -> dict[str, Float[ArrayLike, "..."]]:
         """The arrays that were given, by name, with their present values."""
         fixed = {name: frozen.thaw() for name, frozen in self._fixed}
-        return fixed | lax.stop_gradient(self._traced) | self.learned
+        return {**fixed, **lax.stop_gradient(self._traced), **self.learned}
 
     def qp(self, input: Float[ArrayLike, "*batch n"]) -> QP:
         v = jnp.atleast_1d(as_floats({"input": input})[0]["input"])

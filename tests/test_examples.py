@@ -1,0 +1,56 @@
+"""The short form of each learning example, in float32, and what it must have learned."""
+
+import importlib
+from pathlib import Path
+
+import jax
+import pytest
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "examples")
+
+    def run(name):
+        plot = tmp_path / "plot.png"
+        with jax.enable_x64(False):
+            results = importlib.import_module(name).main(quick=True, plot=plot)
+        assert plot.stat().st_size > 10_000
+        return results
+
+    return run
+
+
+def test_portfolio_learning_raises_the_utility_that_it_is_trained_for(run):
+    results = run("portfolio")
+    trained, fitted = results["decision-focused"], results["predict-then-optimise"]
+    assert trained["training utility"] > fitted["training utility"] + 0.02
+    assert trained["test Sharpe ratio"] > 0.5
+
+
+def test_the_svm_network_learns_and_labels_new_digits(run):
+    results = run("few_shot")
+    loss = results["SVM, training loss"]
+    assert loss["last"] < 0.7 * loss["first"]
+    assert results["SVM, trained"]["accuracy"] > 0.8
+
+
+def test_the_filtered_policy_improves_and_never_collides(run):
+    results = run("safety_filter")
+    trained = results["trained through the filter, filter on"]
+    assert trained["mean distance"] < 0.9 * results["untrained, filter on"]["mean distance"]
+    for name, figures in results.items():
+        assert name.endswith("off") or figures["runs with a violation"] == 0
+    assert results["trained through the filter, filter off"]["runs with a violation"] > 0
+
+
+def test_the_controllers_weights_are_recovered(run):
+    results = run("inverse_mpc")
+    assert results["learned weights"] == pytest.approx(results["true weights"], rel=0.1, abs=0.15)
+    errors = results["held-out RMS error of the states"]
+    assert errors["learned weights"] < 0.2 * errors["clipped linear feedback"]
+
+
+def test_the_rules_of_sudoku_carry_over_to_new_boards(run):
+    results = run("sudoku")
+    assert results["QP"]["held-out boards right"] > 0.8
