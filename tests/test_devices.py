@@ -79,15 +79,17 @@ def test_inside_a_users_shard_map():
 @pytest.mark.parametrize(
     "options",
     [
-        dict(penalty=1.0, smoothing=0.1, warm_start=jaxqp.WarmStart(x=np.ones(3))),
-        dict(solver=jaxqp.DualActiveSet(batching="lock_step")),
+        dict(lb=0),
+        dict(G=G, h=0, penalty=1, smoothing=0.1, warm_start=jaxqp.WarmStart(x=np.ones(3))),
     ],
+    ids=["constant limits", "every option"],
 )
-def test_other_options_trace_under_a_mesh(options):
-    function = functools.partial(minimisers, mesh=two_devices(AxisType.Auto), **options)
-    traced = with_gradients(function).trace(Q, G, COSTS[:5])
-    assert "shard_map" in str(traced.jaxpr)
-    assert traced.out_info[1].shape == (5, 3)
+def test_other_problems_trace_inside_a_users_shard_map(options):
+    """Its checks of what varies over the mesh all happen while tracing."""
+    specs = dict(in_specs=(WHOLE, SPLIT), out_specs=SPLIT, mesh=two_devices(AxisType.Auto))
+    function = jax.shard_map(lambda Q, c: jaxqp.solve(Q, c, **options).objective, **specs)
+    gradient = jax.eval_shape(jax.grad(lambda Q: function(Q, COSTS).sum()), Q)
+    assert gradient.shape == Q.shape
 
 
 def test_a_mesh_must_be_a_mesh():

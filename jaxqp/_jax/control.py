@@ -36,7 +36,9 @@ def repeat(
 def cond(
     test: Bool[ArrayLike, ""], if_true: Callable[[], State], if_false: Callable[[], State]
 ) -> State:
-    vary = _vary_like(lambda: (test, if_true(), if_false()))
+    if _varying_axes(test):
+        return _cond_by_loops(test, if_true, if_false)
+    vary = _vary_like(lambda: (if_true(), if_false()))
     return lax.cond(test, lambda: vary(if_true()), lambda: vary(if_false()))
 
 
@@ -71,6 +73,16 @@ def rarely(test: Bool[Array, ""], mend: Callable[..., State], state: State, *inp
 def vary_alike(tree: State) -> State:
     """Inside `shard_map`, make every leaf vary over each mesh axis that any of them varies over."""
     return _vary_like(lambda: tree)(tree)
+
+
+def _cond_by_loops(
+    test: Bool[ArrayLike, ""], if_true: Callable[[], State], if_false: Callable[[], State]
+) -> State:
+    """JAX cannot `vmap` a `cond` whose test varies over the mesh while an operand does not."""
+    if_true, if_false = jax.jit(if_true), jax.jit(if_false)  # so that each is traced once
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(if_true))
+    state = repeat(jnp.int32(test), lambda *_: if_true(), blank)
+    return repeat(1 - jnp.int32(test), lambda *_: if_false(), state)
 
 
 def _vary_like(example: Callable[[], Any]) -> Callable[[State], State]:

@@ -11,7 +11,6 @@ from jax import lax
 from jax.sharding import AbstractMesh, AxisType, Mesh, PartitionSpec
 
 from .broadcast import over_leading_axes
-from .control import vary_alike
 
 
 def read_mesh(mesh: Mesh | None) -> Mesh | None:
@@ -40,7 +39,7 @@ def over_devices(
     sharded_over = next(filter(None, specs), None)
 
     def on_one_device(*leaves: jax.Array) -> Any:
-        return over_leading_axes(function, jax.tree.unflatten(structure, vary_alike(leaves)), ranks)
+        return over_leading_axes(function, jax.tree.unflatten(structure, leaves), ranks)
 
     run = on_one_device
     if any(split) and not context.manual_axes:
@@ -67,7 +66,10 @@ def _spread(
     axes = (axes,) if isinstance(axes, str) else axes
     padding = -size % math.prod(mesh.shape[axis] for axis in axes)
     in_specs = tuple(PartitionSpec(axes) if is_split else PartitionSpec() for is_split in split)
-    sharded = jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=PartitionSpec(axes))
+    # No result claims to be replicated, so there is nothing to check, and loops stay as they are.
+    sharded = jax.shard_map(
+        function, mesh=mesh, in_specs=in_specs, out_specs=PartitionSpec(axes), check_vma=False
+    )
 
     def pad(leaf: jax.Array, is_split: bool) -> jax.Array:
         if not (is_split and padding):
