@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
@@ -16,18 +17,22 @@ REACH = 3  # corners of the region are shown up to this many path widths away
 MARGIN = 0.15
 
 
-def draw_run(data: Data, iterates: Float[ArrayLike, "count 2"], solution: Solution, ax: Any) -> Any:
+def draw_run(
+    data: Data, iterates: Float[ArrayLike, "count 2"], solution: Solution, ax: Any, view: Any
+) -> Any:
     ax = pyplot().subplots(layout="constrained")[1] if ax is None else ax
     path, status = np.asarray(iterates, float), Status(int(solution.status))
     planes, prices = _half_planes(data)
     hard = planes[prices == np.inf]
-    low, high = _view(path, hard)
+    low, high = _view(path, hard) if view is None else np.transpose(view).astype(float)
 
     grid = np.stack(np.meshgrid(*np.linspace(low, high, 200).T), axis=-1)
     values = _objective(data, grid, planes[prices < np.inf], prices[prices < np.inf])
     if np.isfinite(values).all() and np.ptp(values) > 0:
         levels = values.min() + np.ptp(values) * np.linspace(0.04, 1, 14) ** 2
-        ax.contour(*grid.transpose(2, 0, 1), values, levels, colors="0.75", linewidths=0.6)
+        ax.contour(
+            *grid.transpose(2, 0, 1), values, levels, colors="0.75", linewidths=0.6, linestyles="-"
+        )
 
     ax.fill(*_clip(_box(low, high), hard).T, color="C0", alpha=0.18, linewidth=0, label="feasible")
     for (*normal, limit), price in zip(planes, prices, strict=True):
@@ -48,7 +53,7 @@ def _half_planes(data: Data) -> tuple[HalfPlanes, Float[np.ndarray, " count"]]:
     """Every finite limit, and the price of violating it."""
     problem = stack(data)
     normals = np.asarray(problem.normals(), float)
-    prices = np.tile(Layout.of(data).join(None, data.penalty, None, np.array(np.inf)), 2)
+    prices = np.tile(Layout.of(data).join(None, data.penalty, None, jnp.array(jnp.inf)), 2)
     planes = np.vstack([np.c_[normals, problem.upper], -np.c_[normals, problem.lower]])
     real = np.isfinite(planes).all(axis=1) & planes[:, :2].any(axis=1)
     return planes[real], prices[real]

@@ -44,17 +44,18 @@ class Trace(eqx.Module):
     solution: Solution
     qp: Data = eqx.field(repr=False)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None, view: Any = None) -> Any:
         """Draw a run in two variables over the feasible region and the objective's contours.
 
-        Returns the Matplotlib axes, which are new unless `ax` is given.
+        Returns the Matplotlib axes, which are new unless `ax` is given. `view` is the window,
+        `((left, right), (bottom, top))`; by default it frames the run.
         """
         if self.x.shape[-1] != 2 or self.x.ndim != 2:
             raise ValueError(
                 "plot() draws one problem in two variables, but this trace has"
                 f" {self.x.shape[-1]} variables and the batch shape {self.x.shape[:-2]}."
             )
-        return draw_run(self.qp, self.x[: max(int(self.length), 1)], self.solution, ax)
+        return draw_run(self.qp, self.x[: max(int(self.length), 1)], self.solution, ax, view)
 
 
 def trace(

@@ -44,7 +44,7 @@ class Stage(NamedTuple):
     ray: Float[Array, " n"]
     status: Index
     steps: Index
-    count: Index
+    number: Index
     tape: Tape
 
 
@@ -98,7 +98,7 @@ class PrimalActiveSet(Method):
 
             def walk() -> Stage:
                 state = begin_descent(point, factors, size, stage.steps, stage.tape)
-                state = state._replace(tape=record(state, stage.count == 0))
+                state = state._replace(tape=record(state, stage.number == 0))
                 return _after(problem, stage, descend(posed, state, start, enough, record), enough)
 
             def jump() -> Stage:
@@ -131,7 +131,7 @@ def _first_stage(problem: Stacked, start: Start, rung: int, tape: Tape) -> Stage
         ray=jnp.zeros_like(x),
         status=jnp.int32(RUNNING),
         steps=zero,
-        count=zero,
+        number=zero,
         tape=tape,
     )
     ready = feasible & jnp.all(_reached(problem, stage) == start.side)
@@ -173,7 +173,7 @@ def _after(problem: Stacked, stage: Stage, end: Descent, enough: Scalar) -> Stag
         (end.status == Status.MAX_STEPS, Status.MAX_STEPS),
         (finished & stage.feasible, end.status),
         (finished & ~feasible & (stage.rung == PHASE_ONE), Status.INFEASIBLE),
-        (stage.count >= end.steps + SPARE_STAGES, Status.INACCURATE),
+        (stage.number >= end.steps + SPARE_STAGES, Status.INACCURATE),
     )
     # No finite M stops a relaxed problem from falling along a ray that keeps t fixed.
     rung = jnp.where(end.status == Status.UNBOUNDED, PHASE_ONE, stage.rung + finished)
@@ -189,6 +189,6 @@ def _after(problem: Stacked, stage: Stage, end: Descent, enough: Scalar) -> Stag
         ray=end.direction[:-1],
         status=status,
         steps=end.steps,
-        count=stage.count + 1,
+        number=stage.number + 1,
         tape=end.tape,
     )
