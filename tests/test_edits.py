@@ -8,7 +8,7 @@ import pytest
 import jaxqp
 from jaxqp import Status
 
-from . import oracle, planted
+from . import oracle
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqp.SolveWarning")
 
