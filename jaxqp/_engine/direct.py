@@ -13,7 +13,7 @@ from .._jax.control import repeat
 from .._linalg.basis import Basis, empty_basis, hold, inverse_cholesky, project
 from .._linalg.face import diagonal, hold_all, refine
 from .._linalg.tolerances import aim, negligible, noise
-from .._linalg.vectors import Flag, Index, gather, indices, take
+from .._linalg.vectors import Flag, Index, every, gather, indices, take
 from .._methods.base import Method, Tape, step_budget, tol_of, usual_budget
 from .._methods.dual_active_set import Point, Rules, iterate, make_dual_feasible, spread
 from .._model.data import Layout
@@ -40,7 +40,7 @@ def factor_cost(Q: Float[Array, "n n"]) -> Factor:
     directions = inverse_cholesky(Q)
     units = spread(directions)
     # Rounding lets Cholesky succeed on some singular matrices; then the inverse is huge.
-    definite = jnp.all(units**2 * diagonal(Q) < 1 / negligible(Q.dtype))
+    definite = every(units**2 * diagonal(Q) < 1 / negligible(Q.dtype))
     return Factor(directions, units, definite)
 
 
@@ -85,7 +85,7 @@ def solve_directly(
 
     checked = check_optimum(problem, x, multipliers, end.basis.side, Scale(units))
     # A pinned constraint that holds by chance must still be held, or the derivative is wrong.
-    all_pinned_held = jnp.all(~problem.pinned | (end.basis.side != 0))
+    all_pinned_held = every(~problem.pinned | (end.basis.side != 0))
     solved = usable & all_pinned_held & (checked.error <= aim(tol_of(method, problem), dtype))
     status = status_of((solved, Status.SOLVED), (True, Status.INACCURATE))
     return result_of(checked, end.basis, status, end.steps), end.tape

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._jax.control import select, while_loop
+from .._jax.control import once, select, while_loop
 from .._linalg.basis import Basis, empty_basis, project
 from .._linalg.face import diagonal, factor_face, refine, step_to_boundary
 from .._linalg.tolerances import aim, epsilon, negligible, noise
-from .._linalg.vectors import Flag, Index, Scalar, gather, largest
+from .._linalg.vectors import Flag, Index, Scalar, every, gather, inner, largest
 from .._methods.base import Method, Outcome, Start, Tape, step_budget, tol_of, usual_budget
 from .._model.solution import RUNNING, Residuals, Status, status_of
 from .._model.stacked import Stacked
@@ -70,6 +70,7 @@ def solve_in_rounds(
 
         objective = problem.objective(centre)
         ended = (outcome.status == Status.SOLVED) | (outcome.status == Status.UNBOUNDED)
+        ended |= (outcome.status == Status.MAX_STEPS) & method.resumes
         ended &= jnp.isfinite(objective)
         fell = ended & (objective < search.best - noise(dtype) * jnp.abs(objective))
         stalls = jnp.where(fell, 0, search.stalls + 1)
@@ -81,6 +82,7 @@ def solve_in_rounds(
             ((steps >= budget) & (outcome.status == Status.MAX_STEPS), Status.MAX_STEPS),
             ((stalls >= MAX_STALLS) | (search.rounds >= 50 + 2 * problem.n), Status.INACCURATE),
         )
+        status, stalls, fell = once((status, stalls, fell))
         result = result_of(optimum, face, status, steps)._replace(
             x=jnp.where(status == Status.MAX_STEPS, outcome.x, optimum.x),
             farkas=jnp.where(status == Status.INFEASIBLE, farkas, 0),
@@ -94,7 +96,7 @@ def solve_in_rounds(
         best = jnp.where(fell, objective, search.best)
         return Search(result, guess, tolerance, best, search.rounds + 1, stalls, tape)
 
-    usable = jnp.isfinite(guess.x).all()
+    usable = every(jnp.isfinite(guess.x))
     guess = guess._replace(x=jnp.where(usable, guess.x, 0))
     tolerance, best, zero = jnp.array(noise(dtype), dtype), jnp.array(jnp.inf, dtype), jnp.int32(0)
     search = Search(_unsolved(screened, steps), guess, tolerance, best, zero, zero, tape)
@@ -110,7 +112,7 @@ def _run_method(
     weights = screened.convexifier * units**2 / scaling.cost
     weights += _proximal_weights(problem, centre, scaling.extent, search.stalls)
     as_given = (screened.definite | (not method.needs_definite)) & (search.stalls < 2)
-    weights = jnp.where(as_given, 0, weights)
+    weights = once(jnp.where(as_given, 0, weights))
     Q = problem.Q + weights * jnp.eye(problem.n, dtype=units.dtype)
     problem = problem._replace(Q=Q, c=problem.c - weights * centre)
 
@@ -172,13 +174,13 @@ def _move_downhill(
     share = jnp.minimum(room_along(x, optimum.x - x), 1)
     x = x + share * (optimum.x - x)
     _, descent, slope = project(face, face.directions @ -problem.gradient(x), face.flat)
-    descent = without_dust(descent, scale.units)
+    descent = once(without_dust(descent, scale.units))
     # Far out, the rounding of Qx hides any slope from the residual check; c alone still shows it.
     costs = blurred(problem.c, Scale(1 / scale.units))
-    level = jnp.abs(problem.c @ descent) <= tol**0.4 * (costs @ jnp.abs(descent))
+    level = jnp.abs(inner(problem.c, descent)) <= tol**0.4 * inner(costs, jnp.abs(descent))
     room = room_along(x, descent)
-    slides = ~level | (slope > tol * (optimum.force_sizes @ jnp.abs(descent)))
-    length = jnp.minimum(room, slope / jnp.abs(descent @ problem.Q @ descent))
+    slides = ~level | (slope > tol * inner(optimum.force_sizes, jnp.abs(descent)))
+    length = jnp.minimum(room, slope / jnp.abs(inner(descent, problem.Q @ descent)))
     return x + jnp.where(slides & (room < jnp.inf), length, 0) * descent, descent, level
 
 
@@ -192,13 +194,14 @@ def _unsolved(screened: Screened, steps: Index) -> Result:
 
 def _measured(given: Stacked, result: Result) -> Result:
     """Make a failure's numbers finite, and measure the residuals on the problem as given."""
-    x = jnp.where(jnp.isfinite(result.x).all(), result.x, 0)
+    x = jnp.where(every(jnp.isfinite(result.x)), result.x, 0)
     multipliers = jnp.where(result.status == Status.SOLVED, result.multipliers, 0)
     gradient = given.gradient(x)
     residuals = Residuals(
-        jnp.max(given.violations(given.values(x)), initial=0),
+        largest(jnp.maximum(given.violations(given.values(x)), 0)),
         largest(gradient + given.combine(multipliers)),
-        jnp.abs(x @ gradient + given.limits(multipliers) @ multipliers),
+        jnp.abs(inner(x, gradient) + inner(given.limits(multipliers), multipliers)),
     )
-    objective = jnp.where(result.status == Status.INVALID_INPUT, 0, x @ (gradient + given.c) / 2)
+    objective = inner(x, gradient + given.c) / 2
+    objective = jnp.where(result.status == Status.INVALID_INPUT, 0, objective)
     return result._replace(x=x, multipliers=multipliers, objective=objective, residuals=residuals)

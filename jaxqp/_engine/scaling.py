@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._jax.control import repeat
+from .._jax.control import once, repeat
 from .._linalg.face import diagonal
 from .._linalg.tolerances import tiny
-from .._linalg.vectors import Index, Scalar, largest
+from .._linalg.vectors import Index, Scalar, inner, largest, smallest
 from .._model.stacked import Stacked
 from .verify import Scale
 
@@ -40,24 +40,26 @@ class Scaling(NamedTuple):
 
 
 def equilibrate(problem: Stacked) -> Scaling:
-    units = _balance(problem)
+    units = once(_balance(problem))
     norms = problem.norms(units)
-    distances = jnp.abs(jnp.stack([problem.lower, problem.upper])) / norms
+    distances = once(jnp.abs(jnp.concatenate([problem.lower / norms, problem.upper / norms])))
     is_distance = (distances > 0) & (distances < jnp.inf)
     slope, curvature = largest(problem.c * units), largest(diagonal(problem.Q) * units**2)
     to_minimum = jnp.where((slope > 0) & (curvature > 0), slope / curvature, jnp.inf)
 
-    least = jnp.minimum(jnp.min(jnp.where(is_distance, distances, jnp.inf)), to_minimum)
+    least = jnp.minimum(smallest(jnp.where(is_distance, distances, jnp.inf)), to_minimum)
     least = jnp.where(least < jnp.inf, least, 1)
-    logs = jnp.sum(jnp.log(jnp.where(is_distance, distances, 1)))
-    extent = jnp.where(is_distance.any(), jnp.exp(logs / is_distance.sum(dtype=logs.dtype)), least)
+    counted = is_distance.astype(norms.dtype)
+    count = inner(counted, counted)
+    logs = inner(counted, jnp.log(jnp.where(is_distance, distances, 1)))
+    least, extent = once((least, jnp.where(count > 0, jnp.exp(logs / count), least)))
 
-    size = _if_extreme(extent)
+    size = once(_if_extreme(extent))
     rows = _if_extreme(norms * size)
     if problem.bounded:
         rows = jnp.concatenate([rows[: problem.m], units * size])
     cost = _if_extreme(jnp.maximum(slope * size, curvature * size**2))
-    return Scaling(units * size, rows, cost, extent / size, least / size)
+    return once(Scaling(units * size, rows, cost, extent / size, least / size))
 
 
 def _balance(problem: Stacked) -> Float[Array, " n"]:
@@ -75,7 +77,7 @@ def _balance(problem: Stacked) -> Float[Array, " n"]:
         return jnp.clip(columns, 1 / widest, widest)
 
     units = power_of_two(jnp.sqrt(repeat(BALANCING_PASSES, even_out, jnp.ones_like(roots))))
-    return jnp.where(jnp.max(units) > 16 * jnp.min(units), units, 1)
+    return jnp.where(largest(units) > 16 * smallest(units), units, 1)
 
 
 def _if_extreme(size: Float[Array, "..."]) -> Float[Array, "..."]:

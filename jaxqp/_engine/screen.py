@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._jax.control import once
 from .._linalg.basis import inverse_cholesky
 from .._linalg.face import diagonal
 from .._linalg.tolerances import epsilon, noise, tiny
-from .._linalg.vectors import Flag, Index, first, indices, largest
+from .._linalg.vectors import Flag, Index, every, first, indices, largest
 from .._model.solution import Status, status_of
 from .._model.stacked import Stacked
 
@@ -22,10 +23,12 @@ class Screened(NamedTuple):
 
 
 def screen(problem: Stacked) -> Screened:
-    Q, c, rows, lower, upper = problem
-    valid = jnp.all(lower < jnp.inf) & jnp.all(upper > -jnp.inf)
-    valid &= jnp.isfinite(Q).all() & jnp.isfinite(c).all() & jnp.isfinite(rows).all()
-    problem = Stacked(*(jnp.where(valid, array, 0) for array in problem))
+    _, c, _, lower, upper = problem
+    # Zero times a row is NaN unless the whole row is finite.
+    nothing = once(jnp.zeros_like(c))
+    valid = every((lower < jnp.inf) & (upper > -jnp.inf) & (problem.values(nothing) == 0))
+    valid &= every(jnp.isfinite(problem.gradient(nothing)))
+    problem = once(Stacked(*(jnp.where(valid, array, 0) for array in problem)))
     problem, farkas, contradicts = _screen_limits(problem)
     convexifier, convex, definite = _screen_curvature(problem.Q)
     status = status_of(
@@ -34,7 +37,7 @@ def screen(problem: Stacked) -> Screened:
         (contradicts, Status.INFEASIBLE),
     )
     farkas = jnp.where(status == Status.INFEASIBLE, farkas, 0)
-    return Screened(problem, status, farkas, convexifier, definite)
+    return once(Screened(problem, status, farkas, convexifier, definite))
 
 
 def _screen_limits(problem: Stacked) -> tuple[Stacked, Float[Array, " k"], Flag]:
@@ -52,7 +55,7 @@ def _screen_limits(problem: Stacked) -> tuple[Stacked, Float[Array, " k"], Flag]
 
     lower = jnp.where(is_zero, -jnp.inf, jnp.minimum(lower, upper))
     upper = jnp.where(is_zero, jnp.inf, upper)
-    return problem._replace(lower=lower, upper=upper), farkas, jnp.any(crossed | impossible)
+    return problem._replace(lower=lower, upper=upper), farkas, ~every(~crossed & ~impossible)
 
 
 def _screen_curvature(Q: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Flag, Flag]:
@@ -60,13 +63,13 @@ def _screen_curvature(Q: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Flag,
     n, dtype = len(Q), Q.dtype
     own = jnp.abs(diagonal(Q))
     # A row that is nothing but the rounding of larger entries has no scale of its own.
-    dust = 8 * epsilon(dtype) * jnp.max(own)
+    dust = 8 * epsilon(dtype) * largest(own)
     is_dust = jnp.abs(Q) @ jnp.ones_like(own) <= n * dust
     margin = max(epsilon(dtype, 0.65), n * epsilon(dtype))
     convexifier = margin * own + jnp.where(is_dust, 2 * n * dust, 0)
 
     raised = Q + (convexifier + tiny(dtype) ** 0.5 * (own == 0)) * jnp.eye(n, dtype=dtype)
     inverse_diagonal = jnp.ones_like(own) @ inverse_cholesky(raised) ** 2
-    convex = jnp.all(inverse_diagonal < jnp.inf)
-    definite = jnp.all((inverse_diagonal * convexifier < 0.1 / n**0.5) & (own > 0))
+    convex = every(inverse_diagonal < jnp.inf)
+    definite = every((inverse_diagonal * convexifier < 0.1 / n**0.5) & (own > 0))
     return convexifier, convex, definite

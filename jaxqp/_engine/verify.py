@@ -10,9 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._jax.control import once
 from .._linalg.face import diagonal
 from .._linalg.tolerances import epsilon, negligible, tiny
-from .._linalg.vectors import Flag, Scalar, largest
+from .._linalg.vectors import Flag, Scalar, inner, largest
 from .._model.solution import Residuals
 from .._model.stacked import Stacked
 
@@ -49,7 +50,7 @@ def check_optimum(
     limits = problem.limits(side)
     if problem.bounded:
         x = jnp.where(side[problem.m :] != 0, limits[problem.m :], jnp.clip(x, *problem.bounds))
-    multipliers = jnp.where((side * multipliers < 0) & ~problem.pinned, 0, multipliers)
+    multipliers = once(jnp.where((side * multipliers < 0) & ~problem.pinned, 0, multipliers))
 
     values, magnitudes = problem.values(x), blurred(x, scale)
     violations = jnp.maximum(problem.violations(values), 0)
@@ -60,17 +61,17 @@ def check_optimum(
     forces = jnp.abs(Qx) + jnp.abs(problem.c) + jnp.abs(reaction)
     # Qx may cancel; |Q||x|, bounded through the diagonal, sets its rounding error.
     roots = jnp.sqrt(jnp.abs(diagonal(problem.Q)))
-    uncancelled = epsilon(x.dtype, 0.3) * (roots @ magnitudes) * roots
+    uncancelled = epsilon(x.dtype, 0.3) * inner(roots, magnitudes) * roots
     # A bound that holds takes up its variable's force, and spreads little of it to the others.
     at_bound = side[problem.m :] != 0 if problem.bounded else False
     absorbed = jnp.where(at_bound, (1 - epsilon(x.dtype, 0.5)) * forces, 0)
-    force_sizes = blurred(forces - absorbed, Scale(1 / scale.units)) + absorbed + uncancelled
+    force_sizes = blurred(once(forces - absorbed), Scale(1 / scale.units)) + absorbed + uncancelled
 
-    gap = x @ (Qx + problem.c) + limits @ multipliers
+    gap = inner(x, Qx + problem.c) + inner(limits, multipliers)
     return Checked(
         x,
         multipliers,
-        x @ (Qx / 2 + problem.c),
+        inner(x, Qx / 2 + problem.c),
         Residuals(largest(violations), largest(imbalance), jnp.abs(gap)),
         _worst_ratio(offsets, problem.sizes(magnitudes)),
         _worst_ratio(imbalance, force_sizes),
@@ -83,28 +84,31 @@ def check_farkas(
 ) -> tuple[Float[Array, " k"], Flag]:
     """Tidy a proof of infeasibility, and say whether it stands."""
     weight = jnp.abs(multipliers) * problem.norms(scale.units)
-    matters = weight >= epsilon(weight.dtype) * jnp.max(weight)
+    matters = weight >= epsilon(weight.dtype) * largest(weight)
     multipliers = jnp.where(matters & jnp.isfinite(problem.limits(multipliers)), multipliers, 0)
-    multipliers = multipliers / (largest(multipliers) + tiny(weight.dtype))
+    multipliers = _normalised(multipliers)
 
-    terms = problem.limits(multipliers) * multipliers
+    limits = problem.limits(multipliers)
     uncancelled = problem._replace(rows=jnp.abs(problem.rows)).combine(jnp.abs(multipliers))
     sizes = blurred(uncancelled, Scale(1 / scale.units))
     cancels = _worst_ratio(jnp.abs(problem.combine(multipliers)), sizes) <= tol
-    return multipliers, cancels & (-jnp.sum(terms) > tol * jnp.sum(jnp.abs(terms)))
+    margin = tol * inner(jnp.abs(limits), jnp.abs(multipliers))
+    return multipliers, cancels & (inner(limits, multipliers) < -margin)
 
 
 def check_ray(
     problem: Stacked, ray: Float[Array, " n"], scale: Scale, tol: float
 ) -> tuple[Float[Array, " n"], Flag]:
     """Tidy a ray along which the objective falls for ever, and say whether it stands."""
-    ray = ray / (largest(ray) + tiny(ray.dtype))
+    ray = _normalised(ray)
     magnitudes = blurred(ray, Scale(scale.units))
     rates = problem.values(ray)
     escapes = jnp.where(jnp.isfinite(problem.limits(rates)), jnp.abs(rates), 0)
     stays = _worst_ratio(escapes, problem.sizes(magnitudes)) <= tol
     flat = _worst_ratio(jnp.abs(problem.Q @ ray), jnp.abs(problem.Q) @ magnitudes) <= tol
-    return ray, stays & flat & (-problem.c @ ray > tol * (jnp.abs(problem.c) @ magnitudes))
+    return ray, stays & flat & (
+        inner(-problem.c, ray) > tol * inner(jnp.abs(problem.c), magnitudes)
+    )
 
 
 def blurred(vector: Float[Array, " n"], scale: Scale) -> Float[Array, " n"]:
@@ -112,7 +116,7 @@ def blurred(vector: Float[Array, " n"], scale: Scale) -> Float[Array, " n"]:
     in_given_units = jnp.maximum(largest(vector), scale.least * scale.units)
     in_even_units = jnp.maximum(largest(vector / scale.units), scale.least) * scale.units
     share = epsilon(vector.dtype, 0.125)
-    return jnp.abs(vector) + share * jnp.minimum(in_given_units, in_even_units)
+    return once(jnp.abs(vector) + share * jnp.minimum(in_given_units, in_even_units))
 
 
 def without_dust(direction: Float[Array, " n"], units: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -121,7 +125,12 @@ def without_dust(direction: Float[Array, " n"], units: Float[Array, " n"]) -> Fl
     return jnp.where(sizes > negligible(units.dtype) / 8 * largest(sizes), direction, 0)
 
 
+def _normalised(vector: Float[Array, " n"]) -> Float[Array, " n"]:
+    vector = once(vector)
+    return once(vector / (largest(vector) + tiny(vector.dtype)))
+
+
 def _worst_ratio(errors: Float[Array, " k"], sizes: Float[Array, " k"]) -> Scalar:
     """Infinite if anything is not finite, so that a NaN can never pass."""
     ratios = errors / (sizes + tiny(sizes.dtype))
-    return largest(jnp.where(ratios + sizes < jnp.inf, ratios, jnp.inf))
+    return largest(once(jnp.where(ratios + sizes < jnp.inf, ratios, jnp.inf)))

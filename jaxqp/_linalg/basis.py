@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._jax.control import repeat
-from .vectors import Index, Scalar, first, gather, indices, put, take
+from .._jax.control import once, repeat
+from .vectors import Index, Scalar, first, gather, indices, inner, put, take
 
 CURVED, FLAT = -1, -2
 
@@ -66,7 +66,7 @@ def inverse_cholesky(Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
     # Row by row, since XLA vectorises matrix-vector products but not short rank-one updates.
     def border(k: Index, J: Float[Array, "n n"]) -> Float[Array, "n n"]:
         overlap = J @ take(Q, k)
-        remainder = take(take(Q, k), k) - overlap @ overlap
+        remainder = take(take(Q, k), k) - inner(overlap, overlap)
         return put(J, k, jnp.where(indices(len(Q)) == k, 1, -(overlap @ J)) * lax.rsqrt(remainder))
 
     return repeat(len(Q), border, jnp.zeros_like(Q))
@@ -77,7 +77,7 @@ def project(
 ) -> Projection:
     """Split a normal, given as `basis.directions @ normal`, over the curved slots or `among`."""
     free = jnp.where(basis.curved if among is None else among, coordinates, 0)
-    return Projection(coordinates, free @ basis.directions, free @ free)
+    return Projection(coordinates, free @ basis.directions, inner(free, free))
 
 
 def reflect(
@@ -92,8 +92,7 @@ def reflect(
     length = jnp.where(pivot > 0, jnp.sqrt(rate), -jnp.sqrt(rate))
     unit_move = direction * (1 / rate)
     mirror = (direction + length * take(directions, slot)) * (1 / (rate + length * pivot))
-    # Computed first, they let the update run in place, with one product per entry.
-    mirror, unit_move = lax.optimization_barrier((mirror, unit_move))
+    mirror, unit_move = once((mirror, unit_move))  # so that the update can run in place
     removed = coordinates[:, None] * jnp.where(among[:, None], mirror, unit_move)
     return put(directions - removed, slot, unit_move)
 
@@ -124,7 +123,8 @@ def release(Q: Float[Array, "n n"], basis: Basis, slot: Index) -> Basis:
     freed = take(basis.directions, slot)
     overlap = basis.directions @ (Q @ freed)
     curvature = take(overlap, slot)
-    directions = basis.directions - jnp.outer(jnp.where(basis.held, overlap / curvature, 0), freed)
+    shares, freed = once((jnp.where(basis.held, overlap * (1 / curvature), 0), freed))
+    directions = basis.directions - jnp.outer(shares, freed)
     constraint = take(basis.constraint, slot)
     return Basis(
         put(directions, slot, freed * lax.rsqrt(curvature)),

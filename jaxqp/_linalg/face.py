@@ -8,7 +8,7 @@ from .._jax.control import cond, repeat, while_loop
 from .._model.stacked import Stacked
 from .basis import CURVED, FLAT, Basis, empty_basis, hold, project, reflect, solve_kkt
 from .tolerances import epsilon, negligible, noise
-from .vectors import Index, Scalar, first, indices, put, ratio_test, take
+from .vectors import Index, Scalar, first, indices, inner, put, ratio_test, smallest, take
 
 
 def hold_all(
@@ -28,9 +28,9 @@ def hold_all(
         normal = project(basis, problem.image(basis.directions, k))
         independent = jnp.sqrt(normal.rate) > negligible(side.dtype) * take(norms, k)
         basis = cond(independent, lambda: hold(basis, normal, k, take(side, k))[0], lambda: basis)
-        return basis, jnp.min(jnp.where(turn > now, turn, last))
+        return basis, smallest(jnp.where(turn > now, turn, last))
 
-    return while_loop(lambda carry: carry[1] < last, hold_next, (basis, jnp.min(turn)))[0]
+    return while_loop(lambda carry: carry[1] < last, hold_next, (basis, smallest(turn)))[0]
 
 
 def factor_face(problem: Stacked, side: Float[Array, " k"], units: Float[Array, " n"]) -> Basis:
@@ -54,7 +54,7 @@ def find_curvature(Q: Float[Array, "n n"], basis: Basis, units: Float[Array, " n
         probe = project(basis, basis.directions @ (Q @ seed), basis.flat)
         direction = probe.direction * jnp.where(probe.rate > 0, lax.rsqrt(probe.rate), 0)
         force = Q @ direction
-        curvature = direction @ force
+        curvature = inner(direction, force)
         return basis, force, jnp.where(curvature > flatness(Q, direction, units), curvature, 0)
 
     def split_off(carry: tuple[Basis, Array, Scalar]) -> Basis:
@@ -76,8 +76,8 @@ def flatness(
 ) -> Scalar:
     """The curvature `direction @ Q @ direction` that rounding alone can explain."""
     of_product = 8 * epsilon(Q.dtype) * direction**2
-    of_direction = noise(Q.dtype) ** 2 * jnp.sum((direction / units) ** 2) * units**2
-    return jnp.abs(diagonal(Q)) @ (of_product + of_direction)
+    of_direction = noise(Q.dtype) ** 2 * inner(direction / units, direction / units) * units**2
+    return inner(jnp.abs(diagonal(Q)), of_product + of_direction)
 
 
 def diagonal(Q: Float[Array, "n n"]) -> Float[Array, " n"]:

@@ -1,5 +1,7 @@
 """Indexing and searching, in the forms that compile to the leanest loops."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
@@ -34,7 +36,7 @@ def gather(vector: Shaped[Array, " n"], index: Int[Array, " k"]) -> Shaped[Array
 
 def first(mask: Bool[Array, " n"]) -> Index:
     """Index of the first true entry, or of the last entry if none is true."""
-    return jnp.min(jnp.where(mask, indices(len(mask)), len(mask) - 1))
+    return smallest(jnp.where(mask, indices(len(mask)), len(mask) - 1))
 
 
 def near_argmax(scores: Float[Array, " n"]) -> Index:
@@ -46,14 +48,27 @@ def near_argmax(scores: Float[Array, " n"]) -> Index:
     integer = _integer_like(scores)
     last_bits = (1 << (len(scores) - 1).bit_length()) - 1
     keys = (lax.bitcast_convert_type(scores, integer) | last_bits) - lax.iota(integer, len(scores))
-    return (~jnp.max(keys) & last_bits).astype(jnp.int32)
+    return (~jnp.max(_folded(jnp.maximum, keys)) & last_bits).astype(jnp.int32)
 
 
 def largest(array: Float[Array, "..."]) -> Scalar:
     """The largest magnitude, or NaN; zero for an empty array. It has no derivative."""
     # Magnitudes sort like their bit patterns, and integers compare several times faster.
     bits = lax.bitcast_convert_type(jnp.abs(array), _integer_like(array))
-    return lax.bitcast_convert_type(jnp.max(bits, initial=0), array.dtype)
+    return lax.bitcast_convert_type(jnp.max(_folded(jnp.maximum, bits), initial=0), array.dtype)
+
+
+def smallest(array: Shaped[Array, "..."]) -> Shaped[Array, ""]:
+    return jnp.min(_folded(jnp.minimum, array))
+
+
+def every(mask: Bool[Array, "..."]) -> Flag:
+    return jnp.all(_folded(jnp.logical_and, mask))
+
+
+def inner(left: Float[Array, " n"], right: Float[Array, " n"]) -> Scalar:
+    """`left @ right`."""
+    return jnp.sum(_folded(jnp.add, left * right, may_repeat=False))
 
 
 def ratio_test(
@@ -64,8 +79,24 @@ def ratio_test(
     Also returns the first entry that stops it. The step is infinite if none does.
     """
     steps = jnp.where(blocking, jnp.maximum(room, 0) / jnp.where(blocking, rate, 1), jnp.inf)
-    step = jnp.min(steps)
+    step = smallest(steps)
     return step, first(steps == step)
+
+
+def _folded(combine: Callable[..., Array], array: Array, may_repeat: bool = True) -> Array:
+    """Combine the array's halves until at most 32 entries are left to reduce.
+
+    XLA would split a longer reduction into padded windows, which doubles the time to compile a
+    solve. An odd middle entry lies in both halves.
+    """
+    array = array.ravel()
+    while 32 < len(array) <= 1024:
+        half = (len(array) + 1) // 2
+        head, tail = array[:half], array[-half:]
+        if len(array) % 2 and not may_repeat:
+            tail = jnp.where(indices(half) > 0, tail, 0)
+        array = combine(head, tail)
+    return array
 
 
 def _integer_like(array: Float[Array, "..."]) -> jnp.dtype:

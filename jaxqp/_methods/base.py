@@ -84,6 +84,7 @@ class Method(eqx.Module):
     batching: Batching = eqx.field(default="auto", static=True, kw_only=True)
 
     needs_definite: ClassVar[bool] = True  # if so, proximal rounds stand in for a semidefinite Q
+    resumes: ClassVar[bool] = False  # if so, it never cycles, and a run cut short is continued
     details: ClassVar[tuple[str, ...]] = ()
 
     def __check_init__(self) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._jax.control import cond, while_loop
+from .._jax.control import cond, once, while_loop
 from .._linalg.basis import Basis, empty_basis, hold, inverse_cholesky, project, release
 from .._linalg.face import hold_all, refine
 from .._linalg.tolerances import negligible, tiny
@@ -84,31 +84,33 @@ def spread(directions: Float[Array, "n n"]) -> Float[Array, " n"]:
 def iterate(problem: Stacked, begin: Point, rules: Rules, tape: Tape) -> State:
     """Step until nothing is violated, or the entering constraint cannot be met."""
     small = negligible(problem.c.dtype)
-    weights = jnp.where(rules.norms > 0, 1 / rules.norms, 0)
+    weights, per_unit = once((jnp.where(rules.norms > 0, 1 / rules.norms, 0), 1 / rules.units))
 
     def price(state: State) -> State:
-        size = jnp.maximum(state.size, largest(state.x / rules.units))
+        size = once(jnp.maximum(state.size, largest(state.x * per_unit)))
         values = problem.values(state.x)
         violations = problem.violations(values)
         excess = jnp.where(state.basis.side == 0, violations - size * rules.overlooked, -1)
-        k = near_argmax(excess * weights)
-        side = jnp.where(take(values, k) > take(problem.upper, k), 1, -1).astype(size.dtype)
-        entering = Entering(k, side, take(violations, k), jnp.zeros_like(size))
-        status = status_of((~(take(excess, k) * take(weights, k) > 0), Status.SOLVED))
+        scores = once(excess * weights)
+        k = near_argmax(scores)
+        above, below = take(values - problem.upper, k), take(problem.lower - values, k)
+        side, violation = jnp.where(above > 0, 1, -1).astype(size.dtype), jnp.maximum(above, below)
+        entering = Entering(k, side, violation, jnp.zeros_like(size))
+        status = status_of((~(take(scores, k) > 0), Status.SOLVED))
         return record(state._replace(size=size, entering=entering, status=status))
 
     def step(state: State) -> State:
         k, side, violation, dual = state.entering
-        norm = take(rules.norms, k)
+        norm = once(take(rules.norms, k))
         normal = project(state.basis, problem.image(state.basis.directions, k))
         independent = normal.rate > (small * norm) ** 2
         full = jnp.where(independent, violation / normal.rate, jnp.inf)
         partial, leaving = _first_to_vanish(state, side * normal.coordinates, small * norm)
 
-        length = jnp.minimum(full, partial)
-        stuck = ~(length < jnp.inf)
-        length = jnp.where(stuck, 0, length)
-        moved = jnp.where(independent, length, 0)
+        full, partial = once((full, partial))
+        stuck = ~(jnp.minimum(full, partial) < jnp.inf)
+        length = jnp.where(stuck, 0, jnp.minimum(full, partial))
+        moved = jnp.where(full < jnp.inf, length, 0)
         state = state._replace(
             x=state.x - side * moved * normal.direction,
             duals=state.duals - side * length * normal.coordinates,
@@ -176,7 +178,7 @@ def _first_to_vanish(
     """The ratio test on the multipliers, as one reduction over the inverse ratios."""
     falling = state.lean * rates
     room = jnp.maximum(state.lean * state.duals, tiny(rates.dtype) ** 0.5)
-    urgency = jnp.where(falling > ignored_rate, falling / room, 0)
+    urgency = once(jnp.where(falling > ignored_rate, falling / room, 0))
     slot = near_argmax(urgency)
     return 1 / take(urgency, slot), slot
 

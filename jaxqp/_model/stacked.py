@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._jax.control import cond
-from .._linalg.vectors import Index, Scalar, indices, take
+from .._linalg.vectors import Index, Scalar, indices, inner, take
 
 NO_LIMIT = 1e20
 
@@ -60,7 +60,7 @@ class Stacked(NamedTuple):
         return self.Q @ x + self.c
 
     def objective(self, x: Float[Array, " n"]) -> Scalar:
-        return x @ (self.Q @ x / 2 + self.c)
+        return inner(x, self.Q @ x / 2 + self.c)
 
     def values(self, x: Float[Array, " n"]) -> Float[Array, " k"]:
         return self._with_bounds(self.rows @ x, x)
