@@ -81,7 +81,7 @@ def descend(
         significant = on_edge | ~(largest(direction) <= slack)
         # A true step to the minimum has a slope equal to its curvature.
         allowance = overlooked_force(problem, state.size, start) * jnp.sum(jnp.abs(direction))
-        misses = ~on_edge & (jnp.abs(fall - curvature) > jnp.abs(fall) / 2 + allowance)
+        misses = ~on_edge & ~(jnp.abs(fall - curvature) <= jnp.abs(fall) / 2 + allowance)
         decayed = (blocker.drifted | misses) & significant & ~state.fresh
         stays = decayed | ~jnp.isfinite(length * largest(direction))
         x = jnp.where(stays, x, x + length * direction)
