@@ -84,7 +84,7 @@ def main(quick: bool = False, plot: str | None = None):
             return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
 
         first = Embedding(jax.random.key(0))
-        batch, steps = lambda: episodes(rng, digits[:WAYS], 4), 40 if quick else 400
+        batch, steps = lambda: episodes(rng, digits[:WAYS], 4), 120 if quick else 400
         model, curves[name] = train(name, first, loss, batch, steps=steps, rate=0.02)
         for kind, embedding in (("trained", model), ("untrained", first), ("pixels", jnp.ravel)):
             scores = np.asarray(score(head, similarities(embedding, test)))
