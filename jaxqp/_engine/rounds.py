@@ -75,6 +75,7 @@ def solve_in_rounds(
         fell = ended & (objective < search.best - noise(dtype) * jnp.abs(objective))
         stalls = jnp.where(fell, 0, search.stalls + 1)
         solved = (optimum.error <= jnp.where(stalls < 2, strict, tol)) & level
+        solved &= jnp.isfinite(optimum.objective)
         status = status_of(
             (solved, Status.SOLVED),
             (infeasible & (outcome.status == Status.INFEASIBLE), Status.INFEASIBLE),
@@ -173,11 +174,11 @@ def _move_downhill(
 
     share = jnp.minimum(room_along(x, optimum.x - x), 1)
     x = x + share * (optimum.x - x)
-    _, descent, slope = project(face, face.directions @ -problem.gradient(x), face.flat)
+    # Q adds only rounding to a flat slope. Far out, that hides the slope from the residual check.
+    _, descent, slope = project(face, face.directions @ -problem.c, face.flat)
     descent = once(without_dust(descent, scale.units))
-    # Far out, the rounding of Qx hides any slope from the residual check; c alone still shows it.
     costs = blurred(problem.c, Scale(1 / scale.units))
-    level = jnp.abs(inner(problem.c, descent)) <= tol**0.4 * inner(costs, jnp.abs(descent))
+    level = slope <= tol**0.4 * inner(costs, jnp.abs(descent))
     room = room_along(x, descent)
     slides = ~level | (slope > tol * inner(optimum.force_sizes, jnp.abs(descent)))
     length = jnp.minimum(room, slope / jnp.abs(inner(descent, problem.Q @ descent)))

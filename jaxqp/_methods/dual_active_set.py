@@ -88,12 +88,13 @@ def iterate(problem: Stacked, begin: Point, rules: Rules, tape: Tape) -> State:
 
     def price(state: State) -> State:
         size = once(jnp.maximum(state.size, largest(state.x * per_unit)))
-        values = problem.values(state.x)
+        values = once(problem.values(state.x))
         violations = problem.violations(values)
         excess = jnp.where(state.basis.side == 0, violations - size * rules.overlooked, -1)
         scores = once(excess * weights)
         k = near_argmax(scores)
-        above, below = take(values - problem.upper, k), take(problem.lower - values, k)
+        value = take(values, k)
+        above, below = value - take(problem.upper, k), take(problem.lower, k) - value
         side, violation = jnp.where(above > 0, 1, -1).astype(size.dtype), jnp.maximum(above, below)
         entering = Entering(k, side, violation, jnp.zeros_like(size))
         status = status_of((~(take(scores, k) > 0), Status.SOLVED))

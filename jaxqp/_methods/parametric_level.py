@@ -57,6 +57,7 @@ class ParametricLevel(Method):
     the `level` by `theta` changes the objective by `(mu0 + 1) theta + beta theta^2 / 2`.
     """
 
+    resumes = True
     details = ("level", "mu0", "beta", "theta")
 
     def run(self, problem: Stacked, start: Start, tape: Tape) -> tuple[Outcome, Tape]:
