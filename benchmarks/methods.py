@@ -8,19 +8,12 @@ import numpy as np
 
 import jaxqp
 from tests import oracle, planted
+from tests.methods import METHODS
 
 from .options import parser_for
 from .timing import best_warm_time, cell, pin_to_one_core, print_table, processor, progress, timed
 
 SIZES = dict(n=16, p=4, m=24)
-METHODS = [
-    jaxqp.DualActiveSet,
-    jaxqp.PrimalActiveSet,
-    jaxqp.ParametricLevel,
-    jaxqp.Wolfe,
-    jaxqp.PrincipalPivoting,
-    jaxqp.ProximalMultipliers,
-]
 
 
 def measure(method, easy_batches, hard_cases):

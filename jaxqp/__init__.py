@@ -6,7 +6,7 @@ from ._analysis.sensitivity import sensitivity
 from ._analysis.solved_qp import SolvedQP
 from ._analysis.trace import trace
 from ._engine.reporting import SolveError, SolveWarning
-from ._lcp import LCPSolution, solve_lcp
+from ._lcp import solve_lcp
 from ._methods.dual_active_set import DualActiveSet
 from ._methods.parametric_level import ParametricLevel
 from ._methods.primal_active_set import PrimalActiveSet
@@ -20,7 +20,6 @@ from ._solve import QP, solve
 __all__ = [
     "QP",
     "DualActiveSet",
-    "LCPSolution",
     "ParametricLevel",
     "PrimalActiveSet",
     "PrincipalPivoting",

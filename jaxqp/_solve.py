@@ -7,13 +7,13 @@ import jax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from ._arrays.vectors import Scalar
 from ._engine.derivatives import with_derivatives
 from ._engine.driver import find_optimum
 from ._engine.reporting import report, warn_if_triangular
 from ._engine.result import to_solution
 from ._engine.smoothing import read_smoothing, with_smoothing
 from ._jax.devices import over_devices, read_mesh
-from ._linalg.vectors import Scalar
 from ._methods.base import Method
 from ._methods.dual_active_set import DualActiveSet
 from ._model.data import Data, Layout, ranks_of, read_warm_start

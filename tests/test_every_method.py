@@ -9,15 +9,8 @@ from numpy.testing import assert_allclose
 import jaxqp
 
 from . import oracle, planted
+from .methods import METHODS
 
-METHODS = [
-    jaxqp.DualActiveSet,
-    jaxqp.PrimalActiveSet,
-    jaxqp.ParametricLevel,
-    jaxqp.Wolfe,
-    jaxqp.PrincipalPivoting,
-    jaxqp.ProximalMultipliers,
-]
 COUNT, SIZES = 100, dict(n=6, p=2, m=8)
 
 pytestmark = pytest.mark.parametrize("method", METHODS)

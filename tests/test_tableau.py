@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqp._arrays.vectors import ratio_test
 from jaxqp._linalg.tableau import lexicographic_ratio_test, new_tableau, pivot
-from jaxqp._linalg.vectors import ratio_test
 
 
 def test_pivots_keep_the_equations():

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays.vectors import Flag, Scalar
 from .._engine.reporting import concrete
-from .._linalg.vectors import Flag, Scalar
 from .._model.data import Data, Layout, arrays_of, batch_of, ranks_of, stack
 from .._model.inputs import as_array, batch_shape, check_shape
 from .homotopy import Line

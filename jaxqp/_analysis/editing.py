@@ -3,28 +3,26 @@
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arrays.vectors import Flag, gather
 from .._engine.derivatives import with_derivatives
 from .._engine.driver import find_optimum
 from .._engine.result import Result, to_solution
 from .._engine.rounds import Guess, solve_in_rounds
 from .._engine.scaling import equilibrate
-from .._jax.batching import full_precision, run_stages
+from .._jax.batching import full_precision, run_rarely, run_stages
 from .._jax.broadcast import over_leading_axes
-from .._jax.control import rarely
 from .._linalg.convexity import witness_of
 from .._linalg.updates import with_count
-from .._linalg.vectors import Flag, gather
 from .._methods.base import NO_TAPE, Method
 from .._model.data import Data, Layout, arrays_of, batch_of, ranks_of, stack
 from .._model.inputs import batch_shape
 from .._model.solution import Solution, Status, WarmStart
-from .._model.stacked import Stacked, symmetric_part
+from .._model.stacked import symmetric_part
 from .._solve import QP
 from .edits import Arrays, Edit, VariableEdit
 from .reoptimise import Factors, reoptimise
@@ -74,13 +72,18 @@ def apply_edit(
     batch_shape({"the old solution": (factors.x, 1), "the edit": (jnp.zeros(batch_of(qp)), 0)})
 
     def rewitness_one(witness: Array, Q: Array) -> Array:
-        return run_stages([_rewitness], [(witness, lax.stop_gradient(Q), edit)], method.batching)
+        Q = lax.stop_gradient(Q)
+        witness = run_stages([_rewitness], [(witness, Q, edit)], method.batching)
+        # A Q that was not convex left nothing to update; one that seems not to be is asked again.
+        return run_rarely(~jnp.isfinite(witness).all(), _witness, witness, Q, method.batching)
 
     def edit_one(data: Data, factors: Factors) -> Kept:
-        stage = _reoptimise_or_solve if fall_back else _reoptimise
-        inputs = lax.stop_gradient((data, factors, edit, method))
-        result, factors, refactored = run_stages([stage], [inputs], method.batching)
-        return Kept(_solution(data, result, method), factors, refactored)
+        fixed, factors, change = lax.stop_gradient((data, factors, edit))
+        attempt = run_stages([_reoptimise], [(fixed, factors, change, method)], method.batching)
+        failed = attempt[0].status == Status.INACCURATE
+        if fall_back:
+            attempt = run_rarely(failed, _solve_anew, attempt, (fixed, method), method.batching)
+        return Kept(_solution(data, attempt[0], method), attempt[1], failed)
 
     if witness is not None:
         witness = over_leading_axes(rewitness_one, (witness, qp.Q), (2, 2))
@@ -92,31 +95,23 @@ def apply_edit(
 
 @jax.jit
 @full_precision
-def _reoptimise(_: None, inputs: Any) -> tuple[Result, Factors, Flag]:
+def _reoptimise(_: None, inputs: Any) -> tuple[Result, Factors]:
     data, factors, edit, method = inputs
     problem = stack(data)
     factors, steps = edit.refit(factors, problem, Layout.of(data))
     # The bounds come last, and an edit may bring the first of them or drop the infinite ones.
     factors = factors._replace(basis=with_count(factors.basis, problem.k))
     result, factors = reoptimise(problem, factors, method)
-    result = result._replace(steps=result.steps + steps)
-    return result, factors, result.status == Status.INACCURATE
+    return result._replace(steps=result.steps + steps), factors
 
 
 @jax.jit
 @full_precision
-def _reoptimise_or_solve(_: None, inputs: Any) -> tuple[Result, Factors, Flag]:
-    data, _, _, method = inputs
-    result, factors, failed = _reoptimise(None, inputs)
-    return *rarely(failed, _solve_anew, (result, factors), stack(data), method), failed
-
-
-@eqx.filter_jit
-@full_precision
 def _solve_anew(
-    attempt: tuple[Result, Factors], problem: Stacked, method: Method
+    attempt: tuple[Result, Factors], inputs: tuple[Data, Method]
 ) -> tuple[Result, Factors]:
-    result, factors = attempt
+    (result, factors), (data, method) = attempt, inputs
+    problem = stack(data)
     side = jnp.where(factors.usable, result.basis.side, 0)
     side = jnp.where(jnp.isfinite(problem.limits(side)), side, 0)
     guess = Guess(jnp.zeros_like(problem.c), side, factors.usable)
@@ -132,7 +127,7 @@ def _units(_: None, data: Data) -> Float[Array, " n"]:
 
 @jax.jit
 @full_precision
-def _witness(_: None, Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def _witness(_: Any, Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return witness_of(symmetric_part(Q))
 
 
@@ -140,9 +135,7 @@ def _witness(_: None, Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
 @full_precision
 def _rewitness(_: None, inputs: tuple[Array, Array, VariableEdit]) -> Float[Array, "n n"]:
     witness, Q, edit = inputs
-    witness = edit.rewitness(witness, symmetric_part(Q))
-    # A Q that was not convex left nothing to update, and one that seems not to be is asked again.
-    return rarely(~jnp.isfinite(witness).all(), lambda _, Q: _witness(None, Q), witness, Q)
+    return edit.rewitness(witness, symmetric_part(Q))
 
 
 def _factors_of(result: Result, units: Float[Array, " n"]) -> Factors:

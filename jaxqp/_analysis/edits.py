@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays.vectors import Flag, Index, Scalar, indices, largest, put, take
 from .._jax.control import cond
 from .._linalg import convexity, updates
 from .._linalg.face import diagonal
 from .._linalg.updates import Gauge, without
-from .._linalg.vectors import Flag, Index, Scalar, indices, largest, put, take
 from .._model.data import Layout
 from .._model.inputs import batch_shape, check_shape
 from .._model.stacked import Stacked

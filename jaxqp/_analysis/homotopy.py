@@ -20,12 +20,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._arrays.tolerances import negligible, noise
+from .._arrays.vectors import Flag, Index, Scalar, gather, indices, largest, put, ratio_test, take
 from .._engine.verify import Scale, check_farkas
 from .._jax.control import cond
 from .._linalg.basis import Basis
-from .._linalg.tolerances import negligible, noise
 from .._linalg.updates import Gauge, enter, entry_of, free_slot, least_pivot
-from .._linalg.vectors import Flag, Index, Scalar, gather, indices, largest, put, ratio_test, take
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
 

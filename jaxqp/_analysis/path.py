@@ -11,6 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._arrays.tolerances import aim, default_tol
+from .._arrays.vectors import Scalar, take
 from .._engine.derivatives import with_derivatives
 from .._engine.driver import find_optimum
 from .._engine.reporting import concrete, report, warn, warn_if_triangular
@@ -21,8 +23,6 @@ from .._jax.batching import full_precision, run_stages
 from .._jax.broadcast import over_leading_axes
 from .._linalg.basis import Basis
 from .._linalg.face import factor_face
-from .._linalg.tolerances import aim, default_tol
-from .._linalg.vectors import Scalar, take
 from .._methods.base import Method
 from .._model.data import Layout
 from .._model.inputs import as_array

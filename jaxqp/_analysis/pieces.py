@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._arrays.tolerances import aim, epsilon, negligible, noise, tiny
+from .._arrays.vectors import Flag, Index, Scalar, gather, indices, largest, put
 from .._engine.result import Result
 from .._engine.verify import Scale, check_optimum, check_ray, without_dust
 from .._jax.control import cond, repeat, while_loop
 from .._linalg.face import refine
-from .._linalg.tolerances import aim, epsilon, negligible, noise, tiny
 from .._linalg.updates import Gauge
-from .._linalg.vectors import Flag, Index, Scalar, gather, indices, largest, put
 from .._methods.base import Method, step_budget, tol_of
 from .._model.solution import RUNNING, Status, status_of
 from .homotopy import (

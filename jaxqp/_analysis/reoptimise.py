@@ -10,14 +10,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arrays.tolerances import aim, noise, tiny
+from .._arrays.vectors import Flag, Index, Scalar, first, gather, indices, largest, take
 from .._engine.result import Result, result_of
 from .._engine.verify import Checked, Scale, check_optimum, check_ray, without_dust
 from .._jax.control import cond, while_loop
 from .._linalg.basis import Basis, project
 from .._linalg.face import refine
-from .._linalg.tolerances import aim, noise, tiny
 from .._linalg.updates import Gauge, best_to_replace, enter, entry_of, free_slot
-from .._linalg.vectors import Flag, Index, Scalar, first, gather, indices, largest, take
 from .._methods.base import Method, step_budget, tol_of, usual_budget
 from .._model.solution import RUNNING, Residuals, Status, status_of
 from .._model.stacked import Stacked

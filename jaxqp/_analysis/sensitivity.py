@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._arrays.vectors import ratio_test
 from .._engine.derivatives import with_derivatives
 from .._engine.driver import find_optimum
 from .._engine.reporting import concrete, report, warn_if_triangular
@@ -17,7 +18,6 @@ from .._jax.batching import full_precision
 from .._jax.broadcast import over_leading_axes
 from .._linalg.face import refine
 from .._linalg.updates import Gauge
-from .._linalg.vectors import ratio_test
 from .._methods.base import Method
 from .._model.data import Data, Layout, arrays_of, ranks_of, stack
 from .._model.solution import Solution, Status

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._arrays.tolerances import default_tol
+from .._arrays.vectors import indices, largest, take
 from .._engine.derivatives import with_derivatives
 from .._engine.driver import find_optimum
 from .._engine.reporting import concrete, report, warn, warn_if_triangular
 from .._engine.result import Result, to_solution
 from .._jax.broadcast import over_leading_axes
-from .._linalg.tolerances import default_tol
-from .._linalg.vectors import indices, largest, take
 from .._methods.base import Method, Tape
 from .._model.data import Data, Layout, ranks_of, read_warm_start
 from .._model.soft import start_with_slacks, with_slacks, without_slacks

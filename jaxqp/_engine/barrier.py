@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._arrays.tolerances import aim, default_tol
+from .._arrays.vectors import Index, Scalar, largest, ratio_test
 from .._jax.control import while_loop
 from .._linalg.basis import inverse_cholesky
 from .._linalg.face import diagonal
-from .._linalg.tolerances import aim, default_tol
-from .._linalg.vectors import Index, Scalar, largest, ratio_test
 
 MAX_NEWTON_STEPS = 60
 TO_BOUNDARY = 0.95  # the share of a slack or a multiplier that one step may use up

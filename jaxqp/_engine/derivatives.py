@@ -22,9 +22,9 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from .._arrays.vectors import Scalar
 from .._jax.batching import Batching, full_precision, run_stages
 from .._linalg.basis import Basis, solve_kkt
-from .._linalg.vectors import Scalar
 from .._model.data import Data, Layout, stack
 from .._model.solution import Status
 from .._model.stacked import symmetric_part

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arrays.tolerances import aim, negligible, noise
+from .._arrays.vectors import Flag, Index, every, gather, indices, take
 from .._jax.control import repeat
 from .._linalg.basis import Basis, empty_basis, hold, inverse_cholesky, project
 from .._linalg.face import diagonal, hold_all, refine
-from .._linalg.tolerances import aim, negligible, noise
-from .._linalg.vectors import Flag, Index, every, gather, indices, take
 from .._methods.base import Method, Tape, step_budget, tol_of, usual_budget
 from .._methods.dual_active_set import Point, Rules, iterate, make_dual_feasible, spread
 from .._model.data import Layout

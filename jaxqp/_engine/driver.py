@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arrays.tolerances import default_tol
 from .._jax.batching import full_precision, run_rarely, run_stages
-from .._linalg.tolerances import default_tol
 from .._methods.base import NO_TAPE, Method, Tape
 from .._methods.dual_active_set import DualActiveSet
 from .._model.data import Data, Layout, stack, stack_limits, stack_rows

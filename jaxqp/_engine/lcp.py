@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._arrays.tolerances import aim, epsilon, noise, tiny
+from .._arrays.vectors import Flag, Index, Scalar, largest
 from .._jax.batching import full_precision, run_stages
 from .._jax.control import repeat, while_loop
 from .._linalg.complementarity import new_system, vertex_at
 from .._linalg.tableau import Tableau
-from .._linalg.tolerances import aim, epsilon, noise, tiny
-from .._linalg.vectors import Flag, Index, Scalar, largest
 from .._methods.base import Method, step_budget, tol_of, usual_budget
 from .._methods.principal_pivoting import pivot_principally
 from .._model.solution import RUNNING, Status, status_of

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arrays.tolerances import epsilon
+from .._arrays.vectors import Flag, Index, Scalar
 from .._jax.batching import full_precision, run_stages
 from .._jax.control import repeat, select, while_loop
-from .._linalg.tolerances import epsilon
 from .._linalg.triangular import Triangle, empty_triangle, solve_normal
-from .._linalg.vectors import Flag, Index, Scalar
 from .._methods import piecewise
 from .._methods.base import Method, step_budget, tol_of
 from .._model.solution import RUNNING, Status, status_of

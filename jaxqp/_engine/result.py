@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arrays.vectors import Index, Scalar
 from .._linalg.basis import Basis
-from .._linalg.vectors import Index, Scalar
 from .._model.data import Layout
 from .._model.solution import Certificate, Residuals, Solution
 from .verify import Checked

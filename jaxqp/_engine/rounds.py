@@ -11,11 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arrays.tolerances import aim, epsilon, negligible, noise
+from .._arrays.vectors import Flag, Index, Scalar, every, gather, inner, largest
 from .._jax.control import once, select, while_loop
 from .._linalg.basis import Basis, empty_basis, project
 from .._linalg.face import diagonal, factor_face, refine, step_to_boundary
-from .._linalg.tolerances import aim, epsilon, negligible, noise
-from .._linalg.vectors import Flag, Index, Scalar, every, gather, inner, largest
 from .._methods.base import Method, Outcome, Start, Tape, step_budget, tol_of, usual_budget
 from .._model.solution import RUNNING, Residuals, Status, status_of
 from .._model.stacked import Stacked

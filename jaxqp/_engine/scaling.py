@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arrays.tolerances import tiny
+from .._arrays.vectors import Index, Scalar, inner, largest, smallest
 from .._jax.control import once, repeat
 from .._linalg.face import diagonal
-from .._linalg.tolerances import tiny
-from .._linalg.vectors import Index, Scalar, inner, largest, smallest
 from .._model.stacked import Stacked
 from .verify import Scale
 

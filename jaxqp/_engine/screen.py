@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arrays.tolerances import epsilon, noise, tiny
+from .._arrays.vectors import Flag, Index, every, first, indices, largest
 from .._jax.control import once
 from .._linalg.basis import inverse_cholesky
 from .._linalg.face import diagonal
-from .._linalg.tolerances import epsilon, noise, tiny
-from .._linalg.vectors import Flag, Index, every, first, indices, largest
 from .._model.solution import Status, status_of
 from .._model.stacked import Stacked
 

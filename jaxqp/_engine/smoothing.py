@@ -16,10 +16,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._arrays.tolerances import negligible, noise
+from .._arrays.vectors import Flag, Scalar, gather, indices, largest
 from .._jax.batching import full_precision
 from .._jax.control import select
-from .._linalg.tolerances import negligible, noise
-from .._linalg.vectors import Flag, Scalar, gather, indices, largest
 from .._model.data import Data, stack
 from .._model.inputs import as_array
 from .._model.solution import Status

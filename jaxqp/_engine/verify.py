@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arrays.tolerances import epsilon, negligible, tiny
+from .._arrays.vectors import Flag, Scalar, inner, largest
 from .._jax.control import once
 from .._linalg.face import diagonal
-from .._linalg.tolerances import epsilon, negligible, tiny
-from .._linalg.vectors import Flag, Scalar, inner, largest
 from .._model.solution import Residuals
 from .._model.stacked import Stacked
 

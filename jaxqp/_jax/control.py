@@ -52,29 +52,6 @@ def once(values: State) -> State:
     return lax.optimization_barrier(values)
 
 
-def rarely(test: Bool[Array, ""], mend: Callable[..., State], state: State, *inputs: Any) -> State:
-    """`mend(state, *inputs)` if `test`, else `state`.
-
-    Under `vmap` a plain `cond` always runs both branches; this skips `mend` unless some member
-    needs it. `mend` must not close over traced values.
-    """
-
-    @jax.custom_batching.custom_vmap
-    def branch(test: Bool[Array, ""], state: State, inputs: Any) -> State:
-        return cond(test, lambda: mend(state, *inputs), lambda: state)
-
-    @branch.def_vmap
-    def rule(size: int, batched: Any, test: Array, state: State, inputs: Any) -> tuple[State, Any]:
-        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
-        test, state = jax.vmap(lambda *both: both, axes[:2], axis_size=size)(test, state)
-        mend_one = lambda old, test, inputs: select(test, mend(old, *inputs), old)  # noqa: E731
-        mend_all = jax.vmap(mend_one, (0, 0, axes[2]))
-        mended = rarely(test.any(), mend_all, state, test, inputs)
-        return mended, jax.tree.map(lambda _: True, mended)
-
-    return branch(test, state, inputs)
-
-
 def vary_alike(tree: State) -> State:
     """Inside `shard_map`, make every leaf vary over each mesh axis that any of them varies over."""
     return _vary_like(lambda: tree)(tree)

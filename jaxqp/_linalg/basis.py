@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._arrays.vectors import Index, Scalar, first, gather, indices, inner, put, take
 from .._jax.control import once, repeat
-from .vectors import Index, Scalar, first, gather, indices, inner, put, take
 
 CURVED, FLAT = -1, -2
 

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._arrays.tolerances import epsilon, negligible, noise
+from .._arrays.vectors import Flag, Index, Scalar, gather, indices, largest, near_argmax, put, take
 from .._jax.control import cond, repeat, select, while_loop
 from .tableau import Tableau, lexicographic_ratio_test, pivot
-from .tolerances import epsilon, negligible, noise
-from .vectors import Flag, Index, Scalar, gather, indices, largest, near_argmax, put, take
 
 Values = Float[Array, " 2*N"]
 Mask = Bool[Array, " 2*N"]

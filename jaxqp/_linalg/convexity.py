@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arrays.tolerances import epsilon, tiny
+from .._arrays.vectors import Index, indices, put
 from .._jax.control import repeat
 from .basis import Projection, inverse_cholesky, reflect
 from .face import diagonal
-from .tolerances import epsilon, tiny
-from .vectors import Index, indices, put
 
 
 def witness_of(Q: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._arrays.tolerances import epsilon, negligible, noise
+from .._arrays.vectors import Index, Scalar, first, indices, inner, put, ratio_test, smallest, take
 from .._jax.control import cond, repeat, while_loop
 from .._model.stacked import Stacked
 from .basis import CURVED, FLAT, Basis, empty_basis, hold, project, reflect, solve_kkt
-from .tolerances import epsilon, negligible, noise
-from .vectors import Index, Scalar, first, indices, inner, put, ratio_test, smallest, take
 
 
 def hold_all(

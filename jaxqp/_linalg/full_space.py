@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arrays.tolerances import epsilon, negligible
+from .._arrays.vectors import Index, Scalar, first, indices, largest, near_argmax, put, take
 from .._jax.control import cond, repeat
 from .._model.stacked import Stacked
 from .face import diagonal
-from .tolerances import epsilon, negligible
-from .vectors import Index, Scalar, first, indices, largest, near_argmax, put, take
 from .working_set import FREE, TEMPORARY, WorkingSet
 
 PASSES = 3  # one solve, and two of iterative refinement

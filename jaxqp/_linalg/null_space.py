@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arrays.vectors import Index, Scalar, gather, indices, put, take
 from .._jax.control import cond
 from .._model.stacked import Stacked
 from .basis import Basis, release
 from .face import factor_face, refine
-from .vectors import Index, Scalar, gather, indices, put, take
 from .working_set import FREE, WorkingSet
 
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._arrays.tolerances import epsilon, negligible
+from .._arrays.vectors import Index, Scalar, gather, indices, largest, put, ratio_test, take
 from .._jax.control import while_loop
-from .tolerances import epsilon, negligible
-from .vectors import Index, Scalar, gather, indices, largest, put, ratio_test, take
 
 
 class Tableau(NamedTuple):

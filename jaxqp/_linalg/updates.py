@@ -11,11 +11,22 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._arrays.tolerances import epsilon, negligible
+from .._arrays.vectors import (
+    Flag,
+    Index,
+    Scalar,
+    first,
+    gather,
+    indices,
+    largest,
+    near_argmax,
+    put,
+    take,
+)
 from .._model.stacked import Stacked
 from .basis import CURVED, FLAT, Basis, project, reflect
 from .face import diagonal, flatness
-from .tolerances import epsilon, negligible
-from .vectors import Flag, Index, Scalar, first, gather, indices, largest, near_argmax, put, take
 
 
 class Gauge(NamedTuple):

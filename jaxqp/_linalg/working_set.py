@@ -5,10 +5,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._arrays.tolerances import negligible, tiny
+from .._arrays.vectors import (
+    Flag,
+    Index,
+    Scalar,
+    gather,
+    indices,
+    near_argmax,
+    put,
+    ratio_test,
+    take,
+)
 from .._model.stacked import Stacked
 from .basis import CURVED, FLAT
-from .tolerances import negligible, tiny
-from .vectors import Flag, Index, Scalar, gather, indices, near_argmax, put, ratio_test, take
 
 FREE, TEMPORARY = CURVED, FLAT
 

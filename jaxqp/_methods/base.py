@@ -8,9 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._arrays.tolerances import default_tol
+from .._arrays.vectors import Flag, Index, Scalar, put
 from .._jax.batching import Batching
-from .._linalg.tolerances import default_tol
-from .._linalg.vectors import Flag, Index, Scalar, put
 from .._model.stacked import Stacked
 
 

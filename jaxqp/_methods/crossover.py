@@ -5,11 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._jax.control import cond, while_loop
-from .._linalg.basis import FLAT, Basis, empty_basis, hold, project, release
-from .._linalg.face import find_curvature, refine, step_to_boundary
-from .._linalg.tolerances import negligible, noise
-from .._linalg.vectors import (
+from .._arrays.tolerances import negligible, noise
+from .._arrays.vectors import (
     Index,
     Scalar,
     first,
@@ -20,6 +17,9 @@ from .._linalg.vectors import (
     ratio_test,
     take,
 )
+from .._jax.control import cond, while_loop
+from .._linalg.basis import FLAT, Basis, empty_basis, hold, project, release
+from .._linalg.face import find_curvature, refine, step_to_boundary
 from .._model.solution import Status, status_of
 from .._model.stacked import Stacked
 

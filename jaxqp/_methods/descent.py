@@ -12,12 +12,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arrays.tolerances import negligible
+from .._arrays.vectors import Flag, Index, Scalar, first, indices, largest, take
 from .._jax.control import cond, select, while_loop
 from .._linalg.face import diagonal, flatness
 from .._linalg.full_space import FullSpace
 from .._linalg.null_space import NullSpace
-from .._linalg.tolerances import negligible
-from .._linalg.vectors import Flag, Index, Scalar, first, indices, largest, take
 from .._linalg.working_set import FREE, TEMPORARY, choose, find_blocker
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arrays.tolerances import negligible, tiny
+from .._arrays.vectors import Flag, Index, Scalar, gather, indices, largest, near_argmax, put, take
 from .._jax.control import cond, once, while_loop
 from .._linalg.basis import Basis, empty_basis, hold, inverse_cholesky, project, release
 from .._linalg.face import hold_all, refine
-from .._linalg.tolerances import negligible, tiny
-from .._linalg.vectors import Flag, Index, Scalar, gather, indices, largest, near_argmax, put, take
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
 from .base import Method, Outcome, Start, Tape

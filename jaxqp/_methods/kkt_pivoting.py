@@ -16,12 +16,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._arrays.tolerances import tiny
+from .._arrays.vectors import Flag, Index, first, gather, indices, put
 from .._jax.control import repeat, while_loop
 from .._linalg.basis import empty_basis
 from .._linalg.complementarity import System, Values, Vertex, new_system, sizes, vertex_at
 from .._linalg.face import hold_all
-from .._linalg.tolerances import tiny
-from .._linalg.vectors import Flag, Index, first, gather, indices, put
 from .._model.solution import Status
 from .._model.stacked import Stacked
 from .base import Outcome, Start, Tape

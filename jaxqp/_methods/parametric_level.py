@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arrays.tolerances import epsilon, negligible
+from .._arrays.vectors import Flag, Index, Scalar, first, indices, largest, near_argmax, put, take
 from .._jax.control import cond, select, while_loop
 from .._linalg.full_space import FullSpace
-from .._linalg.tolerances import epsilon, negligible
-from .._linalg.vectors import Flag, Index, Scalar, first, indices, largest, near_argmax, put, take
 from .._linalg.working_set import FREE, TEMPORARY, find_blocker, harris_test
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked

@@ -18,12 +18,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arrays.tolerances import epsilon, negligible
+from .._arrays.vectors import Index, Scalar, largest, near_argmax, put, take
 from .._jax.control import cond, select, while_loop
 from .._linalg import triangular
 from .._linalg.face import step_to_boundary
-from .._linalg.tolerances import epsilon, negligible
 from .._linalg.triangular import Triangle, column_norms
-from .._linalg.vectors import Index, Scalar, largest, near_argmax, put, take
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
 from .base import NO_TAPE, Tape

@@ -10,12 +10,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._arrays.tolerances import negligible
+from .._arrays.vectors import Flag, Index, Scalar, gather, largest
 from .._jax.control import cond, while_loop
 from .._linalg.face import diagonal
 from .._linalg.full_space import FullSpace
 from .._linalg.null_space import NullSpace
-from .._linalg.tolerances import negligible
-from .._linalg.vectors import Flag, Index, Scalar, gather, largest
 from .._linalg.working_set import distances
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked

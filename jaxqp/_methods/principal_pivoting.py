@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from .._arrays.vectors import Flag, Index, Scalar, indices, near_argmax, put, take
 from .._jax.control import select, while_loop
 from .._linalg import complementarity as pairs
 from .._linalg.complementarity import Perturbation, System, Values, Vertex
-from .._linalg.vectors import Flag, Index, Scalar, indices, near_argmax, put, take
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
 from .base import NO_TAPE, Method, Outcome, Start, Tape

@@ -15,11 +15,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arrays.tolerances import epsilon
+from .._arrays.vectors import Index, Scalar, largest
 from .._jax.control import cond, select, while_loop
 from .._linalg.face import diagonal
-from .._linalg.tolerances import epsilon
 from .._linalg.triangular import cholesky
-from .._linalg.vectors import Index, Scalar, largest
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
 from . import piecewise

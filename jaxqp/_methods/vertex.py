@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arrays.vectors import Index, first, largest, put, take
 from .._jax.control import cond, select, while_loop
 from .._linalg.basis import FLAT, Basis, empty_basis, hold, project
 from .._linalg.face import hold_all
-from .._linalg.vectors import Index, first, largest, put, take
 from .._linalg.working_set import find_blocker
 from .._model.solution import Status, status_of
 from .._model.stacked import Stacked

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from .._arrays.vectors import Flag, Index, Scalar, gather, indices, near_argmax, put, take
 from .._jax.control import cond, while_loop
 from .._linalg import complementarity as pairs
 from .._linalg.complementarity import Mask, Perturbation, System, Values, Vertex, of_partners
-from .._linalg.vectors import Flag, Index, Scalar, gather, indices, near_argmax, put, take
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
 from .base import Method, Outcome, Start, Tape

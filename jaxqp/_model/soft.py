@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._linalg.tolerances import aim, default_tol, tiny
-from .._linalg.vectors import largest
+from .._arrays.tolerances import aim, default_tol, tiny
+from .._arrays.vectors import largest
 from .data import Data, Layout, stack
 from .solution import Solution, WarmStart
 from .stacked import NO_LIMIT

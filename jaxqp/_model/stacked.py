@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._arrays.vectors import Index, Scalar, indices, inner, take
 from .._jax.control import cond
-from .._linalg.vectors import Index, Scalar, indices, inner, take
 
 NO_LIMIT = 1e20
 

@@ -1,0 +1,1 @@
+"""Indexing, reductions and thresholds, which every layer uses."""
