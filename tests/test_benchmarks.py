@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from benchmarks import robustness
 from benchmarks.isolation import isolated
 from benchmarks.reference import largest_error
 
@@ -31,3 +32,12 @@ def test_a_process_that_hangs_is_stopped():
 
 def test_a_nan_counts_as_an_error():
     assert largest_error(np.array([1, np.nan]), np.ones(2)) == np.inf
+
+
+def test_peers_are_judged_on_planted_problems(capsys):
+    pytest.importorskip("daqp"), pytest.importorskip("piqp")
+    robustness.main(["--planted", "100", "--solvers", "daqp", "piqp"])
+    _, *entries = capsys.readouterr().out.strip().splitlines()[-1].strip("|").split("|")
+    for entry in entries:
+        right, refused, lied = map(int, entry.split("/"))
+        assert right + refused + lied == 100 and right > 60
