@@ -11,18 +11,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays.tolerances import aim, epsilon, negligible, noise
-from .._arrays.vectors import Flag, Index, Scalar, every, gather, inner, largest
+from .._arrays.tolerances import aim, epsilon, noise
+from .._arrays.vectors import Flag, Index, Scalar, every, inner, largest
 from .._jax.control import once, select, while_loop
-from .._linalg.basis import Basis, empty_basis, project
-from .._linalg.face import diagonal, factor_face, refine, step_to_boundary
+from .._linalg.basis import empty_basis
+from .._linalg.face import diagonal
 from .._methods.base import Method, Outcome, Start, Tape, step_budget, tol_of, usual_budget
 from .._model.solution import RUNNING, Residuals, Status, status_of
 from .._model.stacked import Stacked
+from .finishing import Findings, finish
 from .result import Result, result_of
 from .scaling import Scaling, equilibrate
 from .screen import Screened, screen
-from .verify import Checked, Scale, blurred, check_farkas, check_optimum, check_ray, without_dust
 
 MAX_STALLS = 8
 # The proximal weight is multiplied by these in turn, while rounds make no progress.
@@ -52,50 +52,41 @@ def solve_in_rounds(
     screened = screen(given)
     problem, dtype = screened.problem, given.c.dtype
     scaling = equilibrate(problem)
-    scale, tol, budget = scaling.scale, tol_of(method, problem), step_budget(method, problem)
+    tol, budget = tol_of(method, problem), step_budget(method, problem)
     strict = aim(tol, dtype)
 
     def next_round(search: Search) -> Search:
         outcome, tape = _run_method(method, screened, scaling, search)
+        found = finish(problem, outcome, scaling.scale, tol)
         steps = search.result.steps + outcome.steps
-        face = factor_face(problem, outcome.side, scale.units)
-        optimum = _minimum_on_face(problem, face, outcome.x, scale)
-        farkas, infeasible = check_farkas(problem, _mend(problem, face, outcome), scale, strict)
-        centre, descent, level = _move_downhill(problem, face, outcome.x, optimum, scale, strict)
-        ray, unbounded = check_ray(problem, descent, scale, strict)
-        unbounded &= optimum.primal_error <= tol
-        if outcome.ray is not None:
-            edge, proved = _check_edge(problem, outcome.x, outcome.ray * scale.units, scale, strict)
-            ray, unbounded = jnp.where(proved, edge, ray), unbounded | proved
 
-        objective = problem.objective(centre)
-        ended = (outcome.status == Status.SOLVED) | (outcome.status == Status.UNBOUNDED)
-        ended |= (outcome.status == Status.MAX_STEPS) & method.resumes
-        ended &= jnp.isfinite(objective)
+        objective = problem.objective(found.centre)
+        ended = _can_go_on_from(outcome, method) & jnp.isfinite(objective)
         fell = ended & (objective < search.best - noise(dtype) * jnp.abs(objective))
         stalls = jnp.where(fell, 0, search.stalls + 1)
-        solved = (optimum.error <= jnp.where(stalls < 2, strict, tol)) & level
-        solved &= jnp.isfinite(optimum.objective)
+        accurate = found.optimum.error <= jnp.where(stalls < 2, strict, tol)
         status = status_of(
-            (solved, Status.SOLVED),
-            (infeasible & (outcome.status == Status.INFEASIBLE), Status.INFEASIBLE),
-            (unbounded, Status.UNBOUNDED),
+            (accurate & found.attained, Status.SOLVED),
+            (found.infeasible, Status.INFEASIBLE),
+            (found.unbounded, Status.UNBOUNDED),
             ((steps >= budget) & (outcome.status == Status.MAX_STEPS), Status.MAX_STEPS),
             ((stalls >= MAX_STALLS) | (search.rounds >= 50 + 2 * problem.n), Status.INACCURATE),
         )
         status, stalls, fell = once((status, stalls, fell))
-        result = result_of(optimum, face, status, steps)._replace(
-            x=jnp.where(status == Status.MAX_STEPS, outcome.x, optimum.x),
-            farkas=jnp.where(status == Status.INFEASIBLE, farkas, 0),
-            ray=jnp.where(status == Status.UNBOUNDED, ray, 0),
-        )
-        afresh = Guess(search.guess.x, jnp.zeros_like(face.side), jnp.array(False))
-        guess = select(ended, Guess(centre, face.side, jnp.array(True)), afresh)
+
+        onward = Guess(found.centre, found.face.side, jnp.array(True))
+        afresh = Guess(search.guess.x, jnp.zeros_like(outcome.side), jnp.array(False))
         # Rounding mistaken for a violation stops a method; a violation overlooked stalls it.
-        overlooked = ~fell & (optimum.primal_error > strict)
-        tolerance = search.tolerance * jnp.where(ended, jnp.where(overlooked, 0.2, 1), 8)
-        best = jnp.where(fell, objective, search.best)
-        return Search(result, guess, tolerance, best, search.rounds + 1, stalls, tape)
+        overlooked = ~fell & (found.optimum.primal_error > strict)
+        return Search(
+            _result(found, outcome, status, steps),
+            select(ended, onward, afresh),
+            search.tolerance * jnp.where(ended, jnp.where(overlooked, 0.2, 1), 8),
+            jnp.where(fell, objective, search.best),
+            search.rounds + 1,
+            stalls,
+            tape,
+        )
 
     usable = every(jnp.isfinite(guess.x))
     guess = guess._replace(x=jnp.where(usable, guess.x, 0))
@@ -123,7 +114,10 @@ def _run_method(
     start = Start(centre, search.guess.side, search.guess.warm, max_steps, search.tolerance)
     tape = search.tape if search.tape.length is None else search.tape._replace(units=units)
     outcome, tape = method.run(problem, start, tape)
-    return outcome._replace(x=outcome.x * units, farkas=outcome.farkas / scaling.rows), tape
+    ray = None if outcome.ray is None else outcome.ray * units
+    return outcome._replace(
+        x=outcome.x * units, farkas=outcome.farkas / scaling.rows, ray=ray
+    ), tape
 
 
 def _proximal_weights(problem: Stacked, centre: Array, extent: Scalar, stalls: Index) -> Array:
@@ -138,51 +132,17 @@ def _proximal_weights(problem: Stacked, centre: Array, extent: Scalar, stalls: I
     return epsilon(dtype, 0.38) * change * jnp.where(stiffness > 0, stiffness, 1)
 
 
-def _minimum_on_face(problem: Stacked, face: Basis, x: Float[Array, " n"], scale: Scale) -> Checked:
-    """The minimum nearest x. Only x's flat part is kept, so none of its rounding survives."""
-    x = project(face, face.directions @ (x / scale.units**2), face.flat).direction
-    x, multipliers = refine(problem, face, x, jnp.zeros_like(face.side), passes=3)
-    return check_optimum(problem, x, multipliers, face.side, scale)
+def _can_go_on_from(outcome: Outcome, method: Method) -> Flag:
+    finished = (outcome.status == Status.SOLVED) | (outcome.status == Status.UNBOUNDED)
+    return finished | ((outcome.status == Status.MAX_STEPS) & method.resumes)
 
 
-def _check_edge(
-    problem: Stacked, x: Float[Array, " n"], edge: Float[Array, " n"], scale: Scale, tol: float
-) -> tuple[Float[Array, " n"], Flag]:
-    """A method's own proof of unboundedness: a feasible point, and a ray from it."""
-    ray, stands = check_ray(problem, without_dust(edge, scale.units), scale, tol)
-    nowhere = jnp.zeros_like(problem.lower)
-    return ray, stands & (check_optimum(problem, x, nowhere, nowhere, scale).primal_error <= tol)
-
-
-def _mend(problem: Stacked, face: Basis, outcome: Outcome) -> Float[Array, " k"]:
-    """The method's proof of infeasibility, after a step of refinement."""
-    return outcome.farkas - gather(face.directions @ problem.combine(outcome.farkas), face.slot)
-
-
-def _move_downhill(
-    problem: Stacked, face: Basis, x: Array, optimum: Checked, scale: Scale, tol: float
-) -> tuple[Float[Array, " n"], Float[Array, " n"], Flag]:
-    """Move towards the face's minimum, then down its flat directions, until a constraint blocks.
-
-    Returns where that ends, the flat descent direction, and whether c is level along it.
-    """
-
-    def room_along(x: Float[Array, " n"], direction: Float[Array, " n"]) -> Scalar:
-        rounding = negligible(x.dtype) * problem.sizes(blurred(direction, Scale(scale.units)))
-        ignored = jnp.where(face.side != 0, jnp.inf, rounding)
-        return step_to_boundary(problem, x, direction, ignored)[0]
-
-    share = jnp.minimum(room_along(x, optimum.x - x), 1)
-    x = x + share * (optimum.x - x)
-    # Q adds only rounding to a flat slope. Far out, that hides the slope from the residual check.
-    _, descent, slope = project(face, face.directions @ -problem.c, face.flat)
-    descent = once(without_dust(descent, scale.units))
-    costs = blurred(problem.c, Scale(1 / scale.units))
-    level = slope <= tol**0.4 * inner(costs, jnp.abs(descent))
-    room = room_along(x, descent)
-    slides = ~level | (slope > tol * inner(optimum.force_sizes, jnp.abs(descent)))
-    length = jnp.minimum(room, slope / jnp.abs(inner(descent, problem.Q @ descent)))
-    return x + jnp.where(slides & (room < jnp.inf), length, 0) * descent, descent, level
+def _result(found: Findings, outcome: Outcome, status: Index, steps: Index) -> Result:
+    return result_of(found.optimum, found.face, status, steps)._replace(
+        x=jnp.where(status == Status.MAX_STEPS, outcome.x, found.optimum.x),
+        farkas=jnp.where(status == Status.INFEASIBLE, found.farkas, 0),
+        ray=jnp.where(status == Status.UNBOUNDED, found.ray, 0),
+    )
 
 
 def _unsolved(screened: Screened, steps: Index) -> Result:
