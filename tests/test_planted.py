@@ -32,7 +32,8 @@ def test_problems_that_are_easily_misjudged():
 
 
 def test_float32():
-    cases = planted.mixed(3, 1000, orders=2)
+    gently_unbounded = planted.mixed(1, 2745, orders=0)[-1]
+    cases = [gently_unbounded, *planted.mixed(3, 999, orders=2)]
     found = oracle.tally(cases, solve(cases, np.float32), tol=1e-2)
     assert found["lied"] == 0 and found["right"] >= 950
 

@@ -61,10 +61,11 @@ def test_leading_axes_broadcast():
         oracle.assert_optimal(problem | dict(Q=Q[i, 0], c=c[j], h=h[i, j]), member)
 
 
-def test_a_larger_float32_batch_stays_in_float32():
+def test_a_larger_float32_batch_stays_in_float32_under_strict_promotion():
     rng = np.random.default_rng(2)
     problems, optima = zip(*(planted.regular(rng, n=40, p=5, m=50) for _ in range(8)), strict=True)
-    solution = jaxqp.solve(**planted.batch(problems, np.float32))
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        solution = jaxqp.solve(**planted.batch(problems, np.float32))
     assert solution.success.all()
     assert_allclose(solution.x, optima, atol=1e-3)
     assert {leaf.dtype.name for leaf in jax.tree.leaves(solution)} == {"float32", "int32"}

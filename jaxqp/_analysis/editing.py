@@ -16,7 +16,7 @@ from .._engine.rounds import Guess, solve_in_rounds
 from .._engine.scaling import equilibrate
 from .._jax.batching import full_precision, run_rarely, run_stages
 from .._jax.broadcast import over_leading_axes
-from .._linalg.convexity import witness_of
+from .._linalg.convexity import is_convex, witness_of
 from .._linalg.updates import with_count
 from .._methods.base import NO_TAPE, Method
 from .._model.data import Data, Layout, arrays_of, batch_of, ranks_of, stack
@@ -32,6 +32,15 @@ class Kept(NamedTuple):
     solution: Solution
     factors: Factors
     refactored: Flag
+
+
+class Attempt(NamedTuple):
+    """A result, and the rest of its `Factors`: a kernel would write the basis once for each use."""
+
+    result: Result
+    duals: Float[Array, " n"]
+    units: Float[Array, " n"]
+    usable: Flag
 
 
 @jax.jit
@@ -75,19 +84,20 @@ def apply_edit(
         Q = lax.stop_gradient(Q)
         witness = run_stages([_rewitness], [(witness, Q, edit)], method.batching)
         # A Q that was not convex left nothing to update; one that seems not to be is asked again.
-        return run_rarely(~jnp.isfinite(witness).all(), _witness, witness, Q, method.batching)
+        return run_rarely(~is_convex(witness), _witness, witness, Q, method.batching)
 
     def edit_one(data: Data, factors: Factors) -> Kept:
         fixed, factors, change = lax.stop_gradient((data, factors, edit))
         attempt = run_stages([_reoptimise], [(fixed, factors, change, method)], method.batching)
-        failed = attempt[0].status == Status.INACCURATE
+        failed = attempt.result.status == Status.INACCURATE
         if fall_back:
             attempt = run_rarely(failed, _solve_anew, attempt, (fixed, method), method.batching)
-        return Kept(_solution(data, attempt[0], method), attempt[1], failed)
+        result, *rest = attempt
+        return Kept(_solution(data, result, method), Factors(result.basis, result.x, *rest), failed)
 
     if witness is not None:
         witness = over_leading_axes(rewitness_one, (witness, qp.Q), (2, 2))
-        factors = factors._replace(usable=factors.usable & jnp.isfinite(witness).all((-2, -1)))
+        factors = factors._replace(usable=factors.usable & is_convex(witness))
     leading = factors.x.ndim - 1
     ranks = jax.tree.map(lambda leaf: leaf.ndim - leading, factors)._replace(usable=0)
     return qp, over_leading_axes(edit_one, (qp, factors), (ranks_of(qp), ranks)), witness
@@ -95,28 +105,26 @@ def apply_edit(
 
 @jax.jit
 @full_precision
-def _reoptimise(_: None, inputs: Any) -> tuple[Result, Factors]:
+def _reoptimise(_: None, inputs: Any) -> Attempt:
     data, factors, edit, method = inputs
     problem = stack(data)
     factors, steps = edit.refit(factors, problem, Layout.of(data))
     # The bounds come last, and an edit may bring the first of them or drop the infinite ones.
     factors = factors._replace(basis=with_count(factors.basis, problem.k))
     result, factors = reoptimise(problem, factors, method)
-    return result._replace(steps=result.steps + steps), factors
+    return Attempt(result._replace(steps=result.steps + steps), *factors[2:])
 
 
 @jax.jit
 @full_precision
-def _solve_anew(
-    attempt: tuple[Result, Factors], inputs: tuple[Data, Method]
-) -> tuple[Result, Factors]:
-    (result, factors), (data, method) = attempt, inputs
+def _solve_anew(attempt: Attempt, inputs: tuple[Data, Method]) -> Attempt:
+    result, (data, method) = attempt.result, inputs
     problem = stack(data)
-    side = jnp.where(factors.usable, result.basis.side, 0)
+    side = jnp.where(attempt.usable, result.basis.side, 0)
     side = jnp.where(jnp.isfinite(problem.limits(side)), side, 0)
-    guess = Guess(jnp.zeros_like(problem.c), side, factors.usable)
+    guess = Guess(jnp.zeros_like(problem.c), side, attempt.usable)
     result, _ = solve_in_rounds(problem, method, guess, result.steps, NO_TAPE)
-    return result, _factors_of(result, equilibrate(problem).units)
+    return Attempt(result, *_factors_of(result, equilibrate(problem).units)[2:])
 
 
 @jax.jit

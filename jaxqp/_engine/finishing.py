@@ -16,6 +16,9 @@ from .._model.stacked import Stacked
 from .verify import Checked, Scale, blurred, check_farkas, check_optimum, check_ray, without_dust
 
 
+STEEPEST_LEVEL = 1e-3  # relative to c; a steeper slope is never put down to rounding
+
+
 class Findings(NamedTuple):
     face: Basis
     optimum: Checked  # the minimum on the face
@@ -86,7 +89,7 @@ def _move_downhill(
     _, descent, slope = project(face, face.directions @ -problem.c, face.flat)
     descent = once(without_dust(descent, scale.units))
     costs = blurred(problem.c, Scale(1 / scale.units))
-    level = slope <= tol**0.4 * inner(costs, jnp.abs(descent))
+    level = slope <= min(tol**0.4, STEEPEST_LEVEL) * inner(costs, jnp.abs(descent))
     room = room_along(x, descent)
     slides = ~level | (slope > tol * inner(optimum.force_sizes, jnp.abs(descent)))
     length = jnp.minimum(room, slope / jnp.abs(inner(descent, problem.Q @ descent)))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from .broadcast import usual_promotion
 from .control import cond, while_loop
 from .partitioning import unpartitioned
 
@@ -24,11 +25,11 @@ Returned = TypeVar("Returned")
 
 
 def full_precision(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Keep float32 products in float32: accelerators would round them to fewer bits."""
+    """Keep float32 products in float32, which accelerators would round to fewer bits."""
 
     @functools.wraps(function)
     def precise(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), usual_promotion():
             return function(*args, **kwargs)
 
     return precise

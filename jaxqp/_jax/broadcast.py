@@ -1,6 +1,7 @@
 """Leading batch axes that broadcast, expressed through `vmap` so that shared arrays stay shared."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,6 +10,14 @@ import numpy as np
 from .control import vary_alike
 
 
+@contextlib.contextmanager
+def usual_promotion() -> Iterator[None]:
+    """The package is written for JAX's default rules, whatever its caller has made errors."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@usual_promotion()
 def over_leading_axes(function: Callable[..., Any], arguments: tuple[Any, ...], ranks: Any) -> Any:
     """Apply a function of one problem. `ranks` has each leaf's rank for one problem."""
     leaves, structure = jax.tree.flatten(vary_alike(arguments))

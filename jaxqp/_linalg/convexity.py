@@ -6,7 +6,7 @@ where the diagonal E is just larger than Q's rounding. It is finite only if Q is
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._arrays.tolerances import epsilon, tiny
 from .._arrays.vectors import Index, indices, put
@@ -17,6 +17,11 @@ from .face import diagonal
 
 def witness_of(Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return inverse_cholesky(Q + _margin(Q) * jnp.eye(len(Q), dtype=Q.dtype))
+
+
+def is_convex(witness: Float[Array, "*batch n n"]) -> Bool[Array, "*batch"]:
+    """A row that fails has no finite entry, so the diagonal tells."""
+    return jnp.isfinite(jnp.diagonal(witness, axis1=-2, axis2=-1)).all(-1)
 
 
 def without_variable(witness: Float[Array, "n n"], variable: Index) -> Float[Array, "n n"]:
