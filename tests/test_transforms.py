@@ -56,8 +56,8 @@ def test_solve_and_gradient_export_for_accelerators(platform):
     text = export.export(function, platforms=[platform])(problem).mlir_module()
     assert "stablehlo.while" in text
     assert "stablehlo.custom_call" not in text and "xla_cpu_small_call" not in text
-    products = [line for line in text.splitlines() if "dot_general" in line]
-    assert all("HIGHEST" in line for line in products)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
 
 
 def test_an_exported_solve_runs():
