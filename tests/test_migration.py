@@ -41,7 +41,7 @@ def assert_same(theirs, mine):
 
 def test_qpax():
     qpax, s = pytest.importorskip("qpax"), ours("one-sided")
-    *theirs, _ = qpax.solve_qp(Q, C, A, B, G_ONE_SIDED, H_ONE_SIDED, solver_tol=1e-6)
+    *theirs, _ = qpax.solve_qp(Q, C, A, B, G_ONE_SIDED, H_ONE_SIDED, solver_tol=1e-7)
     assert_same(theirs, (s.x, H_ONE_SIDED - G_ONE_SIDED @ s.x, s.z, s.y, s.success))
 
 

@@ -51,7 +51,7 @@ def hold_equalities(factor: Factor, rows: Float[Array, "m n"], layout: Layout) -
         basis, usable = carry
         normal = project(basis, basis.directions @ take(rows, k))
         independent = normal.rate > (negligible(rows.dtype) * take(norms, k)) ** 2
-        return hold(basis, normal, k, 1.0)[0], usable & independent
+        return hold(basis, normal, k, 1.0).applied_to(basis), usable & independent
 
     basis, usable = empty_basis(factor.directions, layout.k), factor.definite
     if layout.p:

@@ -15,7 +15,6 @@ from .._model.solution import Status
 from .._model.stacked import Stacked
 from .verify import Checked, Scale, blurred, check_farkas, check_optimum, check_ray, without_dust
 
-
 STEEPEST_LEVEL = 1e-3  # relative to c; a steeper slope is never put down to rounding
 
 

@@ -8,7 +8,7 @@ Each row, or slot, is a direction in the space of x, of one of three kinds:
 
 Curved rows are Q-orthogonal to each other and to the held rows. So one product with a
 constraint's normal gives both its expansion in the working normals and its part outside them, and
-holding or releasing a constraint is one rank-one update.
+holding or releasing a constraint is one update of rank two at most.
 """
 
 from typing import NamedTuple
@@ -21,6 +21,9 @@ from .._arrays.vectors import Index, Scalar, first, gather, indices, inner, put,
 from .._jax.control import once, repeat
 
 CURVED, FLAT = -1, -2
+# LLVM unrolls a short, light loop into scalar code. From this width on it vectorises an update with
+# two products per entry, which is then twice as fast as the one with a single product.
+VECTORISED_WIDTH = 28
 
 
 class Basis(NamedTuple):
@@ -48,6 +51,41 @@ class Projection(NamedTuple):
     coordinates: Float[Array, " n"]  # on held slots, its expansion in the working normals
     direction: Float[Array, " n"]  # the cheapest move along it that keeps the working set
     rate: Scalar  # normal @ direction: zero if it depends on the working normals
+
+
+class Turn(NamedTuple):
+    """The form of every update of the directions.
+
+    `slot` gets the new `row`. Each other row loses its share of `vector` if it is `among` the
+    marked ones, and else of `row`.
+    """
+
+    slot: Index
+    row: Float[Array, " n"]
+    vector: Float[Array, " n"]
+    among: Bool[Array, " n"]
+    shares: Float[Array, " n"]
+
+    def applied_to(self, directions: Float[Array, "n n"]) -> Float[Array, "n n"]:
+        slot, row, vector, among, shares = once(self)  # so that the update can run in place
+        if len(row) < VECTORISED_WIDTH:
+            directions -= shares[:, None] * jnp.where(among[:, None], vector, row)
+        else:
+            directions -= jnp.outer(jnp.where(among, shares, 0), vector)
+            directions -= jnp.outer(jnp.where(among, 0, shares), row)
+        return put(directions, slot, row)
+
+
+class Change(NamedTuple):
+    """A change of the working set, not yet made. A `cond` can choose one, and copy no matrix."""
+
+    turn: Turn
+    constraint: Int[Array, " n"]  # this and the rest as in the new `Basis`
+    slot: Int[Array, " k"]
+    side: Float[Array, " k"]
+
+    def applied_to(self, basis: Basis) -> Basis:
+        return Basis(self.turn.applied_to(basis.directions), *self[1:])
 
 
 def empty_basis(directions: Float[Array, "n n"], constraints: int) -> Basis:
@@ -87,51 +125,37 @@ def reflect(
 
     The rows of `among` turn by a Householder reflection, which keeps them orthonormal.
     """
-    coordinates, direction, rate = normal
-    pivot = take(coordinates, slot)
-    length = jnp.where(pivot > 0, jnp.sqrt(rate), -jnp.sqrt(rate))
-    unit_move = direction * (1 / rate)
-    mirror = (direction + length * take(directions, slot)) * (1 / (rate + length * pivot))
-    mirror, unit_move = once((mirror, unit_move))  # so that the update can run in place
-    removed = coordinates[:, None] * jnp.where(among[:, None], mirror, unit_move)
-    return put(directions - removed, slot, unit_move)
+    return _reflection(directions, among, normal, slot).applied_to(directions)
 
 
-def hold(
-    basis: Basis,
-    normal: Projection,
-    constraint: Index,
-    side: Float[ArrayLike, ""],
-    among: Bool[Array, " n"] | None = None,
-) -> tuple[Basis, Index]:
-    """Add an independent constraint to the working set; also returns the slot that it takes.
-
-    A normal that moves along flat slots must be projected and held `among` those.
-    """
-    among = basis.curved if among is None else among
-    slot = first(among)
-    return Basis(
-        reflect(basis.directions, among, normal, slot),
+def hold(basis: Basis, normal: Projection, constraint: Index, side: Float[ArrayLike, ""]) -> Change:
+    """Add a constraint that is independent on the curved slots. It takes the first of them."""
+    slot = first(basis.curved)
+    return Change(
+        _reflection(basis.directions, basis.curved, normal, slot),
         put(basis.constraint, slot, constraint),
         put(basis.slot, constraint, slot),
         put(basis.side, constraint, side),
-    ), slot
+    )
 
 
-def release(Q: Float[Array, "n n"], basis: Basis, slot: Index) -> Basis:
+def release(Q: Float[Array, "n n"], basis: Basis, slot: Index) -> Change:
     """Drop a slot's constraint from the working set. Q must curve along the freed direction."""
     freed = take(basis.directions, slot)
     overlap = basis.directions @ (Q @ freed)
-    curvature = take(overlap, slot)
-    shares, freed = once((jnp.where(basis.held, overlap * (1 / curvature), 0), freed))
-    directions = basis.directions - jnp.outer(shares, freed)
-    constraint = take(basis.constraint, slot)
-    return Basis(
-        put(directions, slot, freed * lax.rsqrt(curvature)),
+    curvature, constraint = take(overlap, slot), take(basis.constraint, slot)
+    shares = jnp.where(basis.held, overlap * (1 / curvature), 0)
+    return Change(
+        Turn(slot, freed * lax.rsqrt(curvature), freed, basis.held, shares),
         put(basis.constraint, slot, CURVED),
         put(basis.slot, constraint, -1),
         put(basis.side, constraint, 0),
     )
+
+
+def no_change(basis: Basis) -> Change:
+    row = basis.directions[0]
+    return Change(Turn(jnp.int32(0), row, row, basis.held, jnp.zeros_like(row)), *basis[1:])
 
 
 def solve_kkt(
@@ -145,3 +169,13 @@ def solve_kkt(
     along_curved = jnp.where(basis.curved, basis.directions @ force, 0)
     dx = (along_curved + gather(shift, basis.constraint)) @ basis.directions
     return dx, gather(basis.directions @ (force - Q @ dx), basis.slot)
+
+
+def _reflection(
+    directions: Float[Array, "n n"], among: Bool[Array, " n"], normal: Projection, slot: Index
+) -> Turn:
+    coordinates, direction, rate = normal
+    pivot = take(coordinates, slot)
+    length = jnp.where(pivot > 0, jnp.sqrt(rate), -jnp.sqrt(rate))
+    mirror = (direction + length * take(directions, slot)) * (1 / (rate + length * pivot))
+    return Turn(slot, direction * (1 / rate), mirror, among, coordinates)

@@ -8,7 +8,7 @@ from .._arrays.tolerances import epsilon, negligible, noise
 from .._arrays.vectors import Index, Scalar, first, indices, inner, put, ratio_test, smallest, take
 from .._jax.control import cond, repeat, while_loop
 from .._model.stacked import Stacked
-from .basis import CURVED, FLAT, Basis, empty_basis, hold, project, reflect, solve_kkt
+from .basis import CURVED, FLAT, Basis, empty_basis, hold, no_change, project, reflect, solve_kkt
 
 
 def hold_all(
@@ -27,8 +27,10 @@ def hold_all(
         k = now % problem.k
         normal = project(basis, problem.image(basis.directions, k))
         independent = jnp.sqrt(normal.rate) > negligible(side.dtype) * take(norms, k)
-        basis = cond(independent, lambda: hold(basis, normal, k, take(side, k))[0], lambda: basis)
-        return basis, smallest(jnp.where(turn > now, turn, last))
+        change = cond(
+            independent, lambda: hold(basis, normal, k, take(side, k)), lambda: no_change(basis)
+        )
+        return change.applied_to(basis), smallest(jnp.where(turn > now, turn, last))
 
     return while_loop(lambda carry: carry[1] < last, hold_next, (basis, smallest(turn)))[0]
 

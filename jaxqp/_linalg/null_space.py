@@ -43,7 +43,7 @@ class NullSpace(NamedTuple):
 
         def set_free() -> Float[Array, "n n"]:
             as_held = self.working._replace(constraint=jnp.where(self.working.free, FREE, 0))
-            return release(problem.Q, Basis(self.edges, *as_held), slot).directions
+            return release(problem.Q, Basis(self.edges, *as_held), slot).turn.applied_to(self.edges)
 
         edges = cond(constraint == FREE, set_free, lambda: self._swap(problem, slot, constraint))
         return NullSpace(self.working.assign(slot, constraint, side), edges)

@@ -108,14 +108,15 @@ def _thin_out(
             return cond(
                 stopped & (gone != k),
                 lambda: state._replace(
-                    basis=release(identity, basis, take(basis.slot, gone)), multipliers=shifted
+                    basis=release(identity, basis, take(basis.slot, gone)).applied_to(basis),
+                    multipliers=shifted,
                 ),
                 lambda: placed._replace(multipliers=shifted, farkas=proof),
             )
 
         return cond(
             jnp.sqrt(normal.rate) > rounding,
-            lambda: placed._replace(basis=hold(basis, normal, k, take(side, k))[0]),
+            lambda: placed._replace(basis=hold(basis, normal, k, take(side, k)).applied_to(basis)),
             shift_weight,
         )
 

@@ -13,7 +13,16 @@ from jaxtyping import Array, Float
 from .._arrays.tolerances import negligible, tiny
 from .._arrays.vectors import Flag, Index, Scalar, gather, indices, largest, near_argmax, put, take
 from .._jax.control import cond, once, while_loop
-from .._linalg.basis import Basis, empty_basis, hold, inverse_cholesky, project, release
+from .._linalg.basis import (
+    Basis,
+    Change,
+    empty_basis,
+    hold,
+    inverse_cholesky,
+    no_change,
+    project,
+    release,
+)
 from .._linalg.face import hold_all, refine
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
@@ -86,11 +95,11 @@ def iterate(problem: Stacked, begin: Point, rules: Rules, tape: Tape) -> State:
     small = negligible(problem.c.dtype)
     weights, per_unit = once((jnp.where(rules.norms > 0, 1 / rules.norms, 0), 1 / rules.units))
 
-    def price(state: State) -> State:
+    def price(state: State, held: Float[Array, " k"]) -> State:
         size = once(jnp.maximum(state.size, largest(state.x * per_unit)))
         values = once(problem.values(state.x))
         violations = problem.violations(values)
-        excess = jnp.where(state.basis.side == 0, violations - size * rules.overlooked, -1)
+        excess = jnp.where(held == 0, violations - size * rules.overlooked, -1)
         scores = once(excess * weights)
         k = near_argmax(scores)
         value = take(values, k)
@@ -98,7 +107,7 @@ def iterate(problem: Stacked, begin: Point, rules: Rules, tape: Tape) -> State:
         side, violation = jnp.where(above > 0, 1, -1).astype(size.dtype), jnp.maximum(above, below)
         entering = Entering(k, side, violation, jnp.zeros_like(size))
         status = status_of((~(take(scores, k) > 0), Status.SOLVED))
-        return record(state._replace(size=size, entering=entering, status=status))
+        return record(state._replace(size=size, entering=entering, status=status), held)
 
     def step(state: State) -> State:
         k, side, violation, dual = state.entering
@@ -119,32 +128,35 @@ def iterate(problem: Stacked, begin: Point, rules: Rules, tape: Tape) -> State:
             steps=state.steps + ~stuck,
         )
 
-        def add() -> State:
-            basis, slot = hold(state.basis, normal, k, side)
-            lean = jnp.where(take(problem.pinned, k), 0, side * norm)
+        def add() -> tuple[Change, State]:
+            change = hold(state.basis, normal, k, side)
+            slot, lean = change.turn.slot, jnp.where(take(problem.pinned, k), 0, side * norm)
             duals = put(state.duals, slot, state.entering.dual)
-            return price(state._replace(basis=basis, duals=duals, lean=put(state.lean, slot, lean)))
+            added = state._replace(duals=duals, lean=put(state.lean, slot, lean))
+            return change, price(added, change.side)
 
-        def drop() -> State:
-            basis = release(problem.Q, state.basis, leaving)
-            return record(state._replace(basis=basis, lean=put(state.lean, leaving, 0)))
+        def drop() -> tuple[Change, State]:
+            change = release(problem.Q, state.basis, leaving)
+            return change, record(state._replace(lean=put(state.lean, leaving, 0)), change.side)
 
-        def give_up() -> State:
-            return state._replace(status=jnp.int32(Status.INFEASIBLE))
+        def give_up() -> tuple[Change, State]:
+            return no_change(state.basis), state._replace(status=jnp.int32(Status.INFEASIBLE))
 
-        return cond(full < partial, add, lambda: cond(stuck, give_up, drop))
+        change, after = cond(full < partial, add, lambda: cond(stuck, give_up, drop))
+        return after._replace(basis=change.applied_to(state.basis))
 
-    def record(state: State) -> State:
+    def record(state: State, held: Float[Array, " k"]) -> State:
         k, _, violation, _ = state.entering
         running = state.status == RUNNING
         details = dict(entering=jnp.where(running, k, -1), violation=jnp.maximum(violation, 0))
-        return state._replace(tape=state.tape.record(state.x, state.basis.side, **details))
+        return state._replace(tape=state.tape.record(state.x, held, **details))
 
     x, basis, duals, steps = begin
     zero = jnp.zeros_like(x[0])
     nothing = Entering(jnp.int32(0), zero, zero, zero)
     lean = _lean(problem, basis, rules.norms)
-    state = price(State(x, basis, duals, lean, zero, nothing, jnp.int32(RUNNING), steps, tape))
+    state = State(x, basis, duals, lean, zero, nothing, jnp.int32(RUNNING), steps, tape)
+    state = price(state, basis.side)
     state = while_loop(lambda s: (s.status == RUNNING) & (s.steps < rules.max_steps), step, state)
     return state._replace(status=jnp.where(state.status == RUNNING, Status.MAX_STEPS, state.status))
 
@@ -162,8 +174,8 @@ def make_dual_feasible(
         worst = near_argmax(-pull)
         wrong = -take(pull, worst) > negligible(x.dtype) * largest(multipliers * norms)
         wrong &= steps < max_steps
-        basis = cond(wrong, lambda: release(problem.Q, basis, worst), lambda: basis)
-        return Point(x, basis, duals, steps + wrong), wrong
+        change = cond(wrong, lambda: release(problem.Q, basis, worst), lambda: no_change(basis))
+        return Point(x, change.applied_to(basis), duals, steps + wrong), wrong
 
     nowhere = Point(jnp.zeros_like(problem.c), basis, jnp.zeros_like(problem.c), jnp.int32(0))
     return while_loop(lambda carry: carry[1], settle, (nowhere, jnp.array(True)))[0]

@@ -46,7 +46,9 @@ def find_vertex(problem: Stacked, start: Start) -> Outcome:
 
         def stop() -> Slide:
             normal = project(basis, basis.directions @ problem.normal(k))
-            return Slide(x + step * direction, hold(basis, normal, k, side)[0], steps + 1)
+            return Slide(
+                x + step * direction, hold(basis, normal, k, side).applied_to(basis), steps + 1
+            )
 
         line = basis._replace(constraint=put(basis.constraint, slot, FLAT))
         return cond(jnp.isfinite(step), stop, lambda: Slide(x, line, steps))
