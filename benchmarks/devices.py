@@ -3,14 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxqp
 
 from .timing import best_time, print_table, processor, progress
 
 # Variables, rows, problems, and whether they share Q and G.
-WORKLOADS = ((8, 16, 20_001, False), (32, 64, 2_001, False), (32, 64, 2_001, True))
+WORKLOADS = ((20, 40, 4_000, False), (32, 64, 2_000, True))
 
 
 def problems(n: int, m: int, count: int, shared: bool) -> dict[str, jax.Array]:
@@ -23,6 +23,16 @@ def problems(n: int, m: int, count: int, shared: bool) -> dict[str, jax.Array]:
         h=rng.uniform(0.5, 1.5, (count, m)),
     )
     return jax.tree.map(jnp.asarray, arrays)
+
+
+def spread(problem: dict[str, jax.Array], mesh: Mesh) -> dict[str, jax.Array]:
+    """The arrays where the devices need them, so that a call moves no data."""
+
+    def place(array: jax.Array) -> jax.Array:
+        spec = PartitionSpec("batch") if len(array) == len(problem["c"]) else PartitionSpec()
+        return jax.device_put(array, NamedSharding(mesh, spec))
+
+    return jax.tree.map(place, problem)
 
 
 def solve(problem: dict[str, jax.Array], mesh: Mesh | None) -> jax.Array:
@@ -43,12 +53,14 @@ def main() -> None:
             name = f"{task.__name__}, {count:,} of {n} x {m}{', shared matrices' * shared}"
             progress(name)
             run = jax.jit(task, static_argnums=1)
-            one, two = (1e3 * best_time(run, problem, where) for where in (None, mesh))
+            runs = (problem, None), (spread(problem, mesh), mesh), (problem, mesh)
+            one, *two = (1e3 * best_time(run, *arguments, repeats=9) for arguments in runs)
             expected = np.asarray(run(problem, None))
             difference = np.abs(run(problem, mesh) - expected).max() / np.abs(expected).max()
-            rows.append((name, one, two, one / two, float(difference)))
+            rows.append((name, one, *(one / time for time in two), float(difference)))
     print(f"{processor()}, JAX {jax.__version__}, float64\n")
-    print_table(("", "one device, ms", "two devices, ms", "speed-up", "difference"), rows)
+    speed_ups = "speed-up, inputs sharded", "speed-up, inputs on one device"
+    print_table(("", "one device, ms", *speed_ups, "difference"), rows)
 
 
 if __name__ == "__main__":
