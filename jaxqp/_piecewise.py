@@ -18,6 +18,11 @@ from ._methods.proximal_multipliers import ProximalMultipliers
 from ._model.inputs import AXES, read_problem
 from ._model.solution import Certificate, Status
 
+ADVICE = {
+    Status.INFEASIBLE: "a lower bound exceeds its upper one",
+    Status.MAX_STEPS: "the steps ran out. Raise `max_steps`",
+}
+
 
 class PiecewiseSolution(eqx.Module):
     """The answers of `solve_piecewise`.
@@ -82,7 +87,7 @@ def solve_piecewise(
     settings = ProximalMultipliers(max_steps=max_steps, tol=tol, batching=batching)
     arrays, was_cut = read_problem(dict(c=c, A=A, b=b, G=G, h=h, lb=lb, ub=ub))
     solution = _solve_batch(arrays, settings, read_mesh(mesh))
-    return report(solution, solution.status, throw=throw, was_cut=was_cut)
+    return report(solution, solution.status, throw=throw, was_cut=was_cut, advice=ADVICE)
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
