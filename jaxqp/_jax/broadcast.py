@@ -17,12 +17,16 @@ def usual_promotion() -> Iterator[None]:
         yield
 
 
+def leading_shapes(leaves: list[jax.Array], ranks: Any) -> list[tuple[int, ...]]:
+    ranked = zip(leaves, jax.tree.leaves(ranks), strict=True)
+    return [leaf.shape[: leaf.ndim - rank] for leaf, rank in ranked]
+
+
 @usual_promotion()
 def over_leading_axes(function: Callable[..., Any], arguments: tuple[Any, ...], ranks: Any) -> Any:
     """Apply a function of one problem. `ranks` has each leaf's rank for one problem."""
     leaves, structure = jax.tree.flatten(vary_alike(arguments))
-    ranks = jax.tree.leaves(ranks)
-    leading = [leaf.shape[: leaf.ndim - rank] for leaf, rank in zip(leaves, ranks, strict=True)]
+    leading = leading_shapes(leaves, ranks)
     batch = np.broadcast_shapes(*leading)
     padded = [(1,) * (len(batch) - len(shape)) + shape for shape in leading]
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import AbstractMesh, AxisType, Mesh, PartitionSpec
 
-from .broadcast import over_leading_axes
+from .broadcast import leading_shapes, over_leading_axes
 
 
 def read_mesh(mesh: Mesh | None) -> Mesh | None:
@@ -28,8 +28,7 @@ def over_devices(
     batch is already spread, and `mesh` is ignored.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    ranked = zip(leaves, jax.tree.leaves(ranks), strict=True)
-    leading = [leaf.shape[: leaf.ndim - rank] for leaf, rank in ranked]
+    leading = leading_shapes(leaves, ranks)
     batch = np.broadcast_shapes(*leading)
     split = [len(shape) == len(batch) > 0 and shape[0] > 1 for shape in leading]
     context = jax.sharding.get_abstract_mesh()
