@@ -1,10 +1,7 @@
 """Exact, batched and differentiable convex quadratic programming in pure JAX."""
 
 from . import nn
-from ._analysis.path import solve_path
-from ._analysis.sensitivity import sensitivity
-from ._analysis.solved_qp import SolvedQP
-from ._analysis.trace import trace
+from ._edits.solved_qp import SolvedQP
 from ._engine.reporting import SolveError, SolveWarning
 from ._lcp import solve_lcp
 from ._methods.dual_active_set import DualActiveSet
@@ -14,8 +11,11 @@ from ._methods.principal_pivoting import PrincipalPivoting
 from ._methods.proximal_multipliers import ProximalMultipliers
 from ._methods.wolfe import Wolfe
 from ._model.solution import Solution, Status, WarmStart
+from ._paths.path import solve_path
 from ._piecewise import solve_piecewise
+from ._sensitivity.report import sensitivity
 from ._solve import QP, solve
+from ._trace.record import trace
 
 __all__ = [
     "QP",

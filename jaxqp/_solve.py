@@ -1,23 +1,17 @@
 """The front door: `QP` and `solve`."""
 
-import functools
 from typing import TYPE_CHECKING, Any
 
-import jax
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from ._arrays.vectors import Scalar
-from ._engine.derivatives import with_derivatives
-from ._engine.driver import find_optimum
+from ._batch import solve_batch
+from ._derivatives.smoothing import read_smoothing
 from ._engine.reporting import report, warn_if_triangular
-from ._engine.result import to_solution
-from ._engine.smoothing import read_smoothing, with_smoothing
-from ._jax.devices import over_devices, read_mesh
+from ._jax.devices import read_mesh
 from ._methods.base import Method
 from ._methods.dual_active_set import DualActiveSet
-from ._model.data import Data, Layout, ranks_of, read_warm_start
-from ._model.soft import start_with_slacks, with_slacks, without_slacks
+from ._model.data import Data, read_warm_start
 from ._model.solution import Solution, WarmStart
 
 
@@ -58,7 +52,7 @@ class QP(Data):
         method = read_method(solver)
         warn_if_triangular(self.Q)
         start, mu = read_warm_start(warm_start, self), read_smoothing(smoothing, self.c.dtype)
-        solution = _solve_batch(self, start, mu, method, read_mesh(mesh))
+        solution = solve_batch(self, start, mu, method, read_mesh(mesh))
         return report(solution, solution.status, throw=throw, was_cut=self._cut_to_float32.holds)
 
 
@@ -91,23 +85,19 @@ def solve(
     )
 
 
+def check_problem(caller: str, qp: Any) -> None:
+    if not isinstance(qp, QP):
+        raise ValueError(f"{caller} takes a jaxqp.QP, not {type(qp).__name__}.")
+    if qp.penalty is not None:
+        raise ValueError(
+            f"{caller} does not take a QP with a penalty. Give each soft row a slack variable"
+            " s >= 0 of your own, with the row's weight as its cost and G x - s <= h."
+        )
+
+
 def read_method(solver: Method | None) -> Method:
     if solver is None:
         return DualActiveSet()
     if not isinstance(solver, Method):
         raise ValueError(f"solver must be a method such as jaxqp.DualActiveSet(), not {solver!r}.")
     return solver
-
-
-@functools.partial(jax.jit, static_argnames="mesh")
-def _solve_batch(
-    data: Data, start: WarmStart | None, mu: Scalar | None, method: Method, mesh: Mesh | None
-) -> Solution:
-    def solve_one(data: Data, start: WarmStart | None, mu: Scalar | None) -> Solution:
-        hard = with_slacks(data)
-        result, _ = find_optimum(hard, method, start_with_slacks(start, data))
-        result = with_smoothing(hard, with_derivatives(hard, result, method.batching), mu)
-        return without_slacks(to_solution(result, Layout.of(hard)), data)
-
-    ranks = ranks_of(data), jax.tree.map(lambda _: 1, start), jax.tree.map(lambda _: 0, mu)
-    return over_devices(solve_one, (data, start, mu), ranks, mesh)

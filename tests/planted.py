@@ -59,17 +59,17 @@ def hard(rng, n=6, p=2, m=8, status="SOLVED", orders=8):
     if status == "INFEASIBLE":
         proof = draw(p + m + n) * (rng.random(p + m + n) < 0.5)
         proof[p + m - 1] = 0
-        rows[-1] = _without_dust(-(proof[: p + m] @ rows + proof[p + m :]))
+        rows[-1] = _without_roundoff(-(proof[: p + m] @ rows + proof[p + m :]))
         proof[p + m - 1] = 1
 
     Q, normals = root @ root.T, np.concatenate([rows, np.eye(n)])
-    values = _without_dust(normals @ x)
+    values = _without_roundoff(normals @ x)
     lower, upper, u = _limits_around(rng, values, p)
-    c = _without_dust(-(Q @ x + u @ normals))
+    c = _without_roundoff(-(Q @ x + u @ normals))
     if status == "UNBOUNDED":
-        rates = _without_dust(normals @ ray)
+        rates = _without_roundoff(normals @ ray)
         lower[rates < 0], upper[rates > 0] = -np.inf, np.inf
-        c = _without_dust(c - ray * (c @ ray + rng.uniform(0.5, 2)) / (ray @ ray))
+        c = _without_roundoff(c - ray * (c @ ray + rng.uniform(0.5, 2)) / (ray @ ray))
     if status == "INFEASIBLE":
         lower[proof < 0], upper[proof > 0] = values[proof < 0], values[proof > 0]
         gap = rng.uniform(0.1, 2)
@@ -95,12 +95,12 @@ def _named(Q, c, A, b, G, lower, upper):
     return dict(Q=Q, c=c, A=A, b=b, G=G, h=upper[:m], h_lower=lower[:m], lb=lower[m:], ub=upper[m:])
 
 
-def _without_dust(array):
+def _without_roundoff(array):
     return np.where(np.abs(array) < 1e-13, 0, array)
 
 
 def _across(ray, rows):
-    return _without_dust(rows * (ray @ ray) - np.outer(rows @ ray, ray)) / 2 ** round(
+    return _without_roundoff(rows * (ray @ ray) - np.outer(rows @ ray, ray)) / 2 ** round(
         np.log2(ray @ ray)
     )
 
@@ -110,7 +110,7 @@ def _with_dependent_rows(rng, rows):
         one, other = rows[rng.integers(len(rows), size=2)]
         unit = np.eye(rows.shape[1])[rng.integers(rows.shape[1])]
         rows[i] = [one, -one, one + 2 * other, 0 * one, unit][rng.integers(5)]
-    return _without_dust(rows)
+    return _without_roundoff(rows)
 
 
 def _limits_around(rng, values, p):

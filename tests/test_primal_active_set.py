@@ -7,12 +7,12 @@ from numpy.testing import assert_allclose
 
 import jaxqp
 from jaxqp import PrimalActiveSet, Status
-from jaxqp._linalg.full_space import FullSpace
-from jaxqp._linalg.null_space import NullSpace
-from jaxqp._linalg.working_set import FREE
-from jaxqp._methods import descent
 from jaxqp._methods.base import NO_TAPE, Start
-from jaxqp._model.data import stack
+from jaxqp._methods.primal_active_set import descent
+from jaxqp._methods.primal_active_set.full_space import FullSpace
+from jaxqp._methods.primal_active_set.null_space import NullSpace
+from jaxqp._methods.primal_active_set.working_set import FREE
+from jaxqp._model.layout import stack
 
 from . import oracle, plane, planted
 

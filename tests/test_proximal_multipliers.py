@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxqp
-from jaxqp._methods.crossover import Estimate, cross_over
+from jaxqp._methods.proximal_multipliers.crossover import Estimate, cross_over
 from jaxqp._model.solution import RUNNING
 from jaxqp._model.stacked import Stacked
 

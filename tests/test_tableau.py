@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqp._arrays.vectors import ratio_test
-from jaxqp._linalg.tableau import lexicographic_ratio_test, new_tableau, pivot
+from jaxqp._methods._pivoting.tableau import lexicographic_ratio_test, new_tableau, pivot
 
 
 def test_pivots_keep_the_equations():

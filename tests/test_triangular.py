@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxqp._linalg import triangular
+from jaxqp._methods.proximal_multipliers import triangular
 
 factorise, solve_normal = jax.jit(triangular.factorise), jax.jit(triangular.solve_normal)
 add_row, delete_row = jax.jit(triangular.add_row), jax.jit(triangular.delete_row)

@@ -28,6 +28,6 @@ def default_tol(dtype: DTypeLike) -> float:
     return epsilon(dtype, 0.55)
 
 
-def aim(tol: float, dtype: DTypeLike) -> float:
+def target_tol(tol: float, dtype: DTypeLike) -> float:
     """The residual that ends the search at once; up to `tol` is accepted only after more tries."""
     return tol * epsilon(dtype, 0.15)

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays.tolerances import aim, negligible, noise
+from .._arrays.tolerances import negligible, noise, target_tol
 from .._arrays.vectors import Flag, Index, every, gather, indices, take
 from .._jax.control import repeat
 from .._linalg.basis import Basis, empty_basis, hold, inverse_cholesky, project
 from .._linalg.face import diagonal, hold_all, refine
 from .._methods.base import Method, Tape, step_budget, tol_of, usual_budget
-from .._methods.dual_active_set import Point, Rules, iterate, make_dual_feasible, spread
-from .._model.data import Layout
+from .._methods.dual_active_set.method import Point, Rules, iterate, make_dual_feasible, spread
+from .._model.layout import Layout
 from .._model.solution import Status, status_of
 from .._model.stacked import Stacked, row_norms
 from .result import Result, result_of
@@ -86,7 +86,9 @@ def solve_directly(
     checked = check_optimum(problem, x, multipliers, end.basis.side, Scale(units))
     # A pinned constraint that holds by chance must still be held, or the derivative is wrong.
     all_pinned_held = every(~problem.pinned | (end.basis.side != 0))
-    solved = usable & all_pinned_held & (checked.error <= aim(tol_of(method, problem), dtype))
+    solved = (
+        usable & all_pinned_held & (checked.error <= target_tol(tol_of(method, problem), dtype))
+    )
     status = status_of((solved, Status.SOLVED), (True, Status.INACCURATE))
     return result_of(checked, end.basis, status, end.steps), end.tape
 

@@ -12,12 +12,13 @@ from .._arrays.tolerances import default_tol
 from .._jax.batching import full_precision, run_rarely, run_stages
 from .._methods.base import NO_TAPE, Method, Tape
 from .._methods.dual_active_set import DualActiveSet
-from .._model.data import Data, Layout, stack, stack_limits, stack_rows
+from .._model.data import Data
+from .._model.layout import Layout, stack, stack_limits, stack_rows
 from .._model.solution import Status, WarmStart
 from .._model.stacked import Stacked, symmetric_part
+from .careful import Guess, solve_carefully
 from .direct import Factor, Prepared, factor_cost, hold_equalities, solve_directly
 from .result import Result
-from .rounds import Guess, solve_in_rounds
 
 
 class Task(NamedTuple):
@@ -77,7 +78,7 @@ def _solve_carefully(attempt: tuple[Result | None, Tape], task: Task) -> tuple[R
     guess = _read_guess(problem, Layout.of(data), warm_start)
     if result is not None:
         guess = guess._replace(side=jnp.where(steps > 0, result.basis.side, guess.side))
-    return solve_in_rounds(problem, method, guess, steps, tape)
+    return solve_carefully(problem, method, guess, steps, tape)
 
 
 def _read_guess(problem: Stacked, layout: Layout, warm_start: WarmStart | None) -> Guess:

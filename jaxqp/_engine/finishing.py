@@ -5,15 +5,23 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays.tolerances import aim, negligible
+from .._arrays.tolerances import negligible, target_tol
 from .._arrays.vectors import Flag, Scalar, gather, inner
-from .._jax.control import once
+from .._jax.control import optimisation_barrier
 from .._linalg.basis import Basis, project
 from .._linalg.face import factor_face, refine, step_to_boundary
 from .._methods.base import Outcome
 from .._model.solution import Status
 from .._model.stacked import Stacked
-from .verify import Checked, Scale, blurred, check_farkas, check_optimum, check_ray, without_dust
+from .verify import (
+    Checked,
+    Scale,
+    check_farkas,
+    check_optimum,
+    check_ray,
+    error_scale,
+    without_roundoff,
+)
 
 STEEPEST_LEVEL = 1e-3  # relative to c; a steeper slope is never put down to rounding
 
@@ -31,7 +39,7 @@ class Findings(NamedTuple):
 
 def finish(problem: Stacked, outcome: Outcome, scale: Scale, tol: float) -> Findings:
     """Solve exactly on the outcome's working set, and check each claim that could follow."""
-    strict = aim(tol, problem.c.dtype)
+    strict = target_tol(tol, problem.c.dtype)
     face = factor_face(problem, outcome.side, scale.units)
     optimum = _minimum_on_face(problem, face, outcome.x, scale)
     centre, descent, level = _move_downhill(problem, face, outcome.x, optimum, scale, strict)
@@ -59,7 +67,7 @@ def _check_edge(
     problem: Stacked, x: Float[Array, " n"], edge: Float[Array, " n"], scale: Scale, tol: float
 ) -> tuple[Float[Array, " n"], Flag]:
     """A method's own proof of unboundedness: a feasible point, and a ray from it."""
-    ray, stands = check_ray(problem, without_dust(edge, scale.units), scale, tol)
+    ray, stands = check_ray(problem, without_roundoff(edge, scale.units), scale, tol)
     nowhere = jnp.zeros_like(problem.lower)
     return ray, stands & (check_optimum(problem, x, nowhere, nowhere, scale).primal_error <= tol)
 
@@ -78,7 +86,7 @@ def _move_downhill(
     """
 
     def room_along(x: Float[Array, " n"], direction: Float[Array, " n"]) -> Scalar:
-        rounding = negligible(x.dtype) * problem.sizes(blurred(direction, Scale(scale.units)))
+        rounding = negligible(x.dtype) * problem.sizes(error_scale(direction, Scale(scale.units)))
         ignored = jnp.where(face.side != 0, jnp.inf, rounding)
         return step_to_boundary(problem, x, direction, ignored)[0]
 
@@ -86,8 +94,8 @@ def _move_downhill(
     x = x + share * (optimum.x - x)
     # Q adds only rounding to a flat slope. Far out, that hides the slope from the residual check.
     _, descent, slope = project(face, face.directions @ -problem.c, face.flat)
-    descent = once(without_dust(descent, scale.units))
-    costs = blurred(problem.c, Scale(1 / scale.units))
+    descent = optimisation_barrier(without_roundoff(descent, scale.units))
+    costs = error_scale(problem.c, Scale(1 / scale.units))
     level = slope <= min(tol**0.4, STEEPEST_LEVEL) * inner(costs, jnp.abs(descent))
     room = room_along(x, descent)
     slides = ~level | (slope > tol * inner(optimum.force_sizes, jnp.abs(descent)))

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from .._arrays.vectors import Index, Scalar
 from .._linalg.basis import Basis
-from .._model.data import Layout
+from .._model.layout import Layout
 from .._model.solution import Certificate, Residuals, Solution
 from .verify import Checked
 

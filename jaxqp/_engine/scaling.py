@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from .._arrays.tolerances import tiny
 from .._arrays.vectors import Index, Scalar, inner, largest, smallest
-from .._jax.control import once, repeat
+from .._jax.control import optimisation_barrier, repeat
 from .._linalg.face import diagonal
 from .._model.stacked import Stacked
 from .verify import Scale
@@ -40,9 +40,11 @@ class Scaling(NamedTuple):
 
 
 def equilibrate(problem: Stacked) -> Scaling:
-    units = once(_balance(problem))
+    units = optimisation_barrier(_balance(problem))
     norms = problem.norms(units)
-    distances = once(jnp.abs(jnp.concatenate([problem.lower / norms, problem.upper / norms])))
+    distances = optimisation_barrier(
+        jnp.abs(jnp.concatenate([problem.lower / norms, problem.upper / norms]))
+    )
     is_distance = (distances > 0) & (distances < jnp.inf)
     slope, curvature = largest(problem.c * units), largest(diagonal(problem.Q) * units**2)
     to_minimum = jnp.where((slope > 0) & (curvature > 0), slope / curvature, jnp.inf)
@@ -52,14 +54,16 @@ def equilibrate(problem: Stacked) -> Scaling:
     counted = is_distance.astype(norms.dtype)
     count = inner(counted, counted)
     logs = inner(counted, jnp.log(jnp.where(is_distance, distances, 1)))
-    least, extent = once((least, jnp.where(count > 0, jnp.exp(logs / count), least)))
+    least, extent = optimisation_barrier(
+        (least, jnp.where(count > 0, jnp.exp(logs / count), least))
+    )
 
-    size = once(_if_extreme(extent))
+    size = optimisation_barrier(_if_extreme(extent))
     rows = _if_extreme(norms * size)
     if problem.bounded:
         rows = jnp.concatenate([rows[: problem.m], units * size])
     cost = _if_extreme(jnp.maximum(slope * size, curvature * size**2))
-    return once(Scaling(units * size, rows, cost, extent / size, least / size))
+    return optimisation_barrier(Scaling(units * size, rows, cost, extent / size, least / size))
 
 
 def _balance(problem: Stacked) -> Float[Array, " n"]:

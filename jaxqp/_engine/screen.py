@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from .._arrays.tolerances import epsilon, noise, tiny
 from .._arrays.vectors import Flag, Index, every, first, indices, largest
-from .._jax.control import once
+from .._jax.control import optimisation_barrier
 from .._linalg.basis import inverse_cholesky
 from .._linalg.face import diagonal
 from .._model.solution import Status, status_of
@@ -25,10 +25,10 @@ class Screened(NamedTuple):
 def screen(problem: Stacked) -> Screened:
     _, c, _, lower, upper = problem
     # Zero times a row is NaN unless the whole row is finite.
-    nothing = once(jnp.zeros_like(c))
+    nothing = optimisation_barrier(jnp.zeros_like(c))
     valid = every((lower < jnp.inf) & (upper > -jnp.inf) & (problem.values(nothing) == 0))
     valid &= every(jnp.isfinite(problem.gradient(nothing)))
-    problem = once(Stacked(*(jnp.where(valid, array, 0) for array in problem)))
+    problem = optimisation_barrier(Stacked(*(jnp.where(valid, array, 0) for array in problem)))
     problem, farkas, contradicts = _screen_limits(problem)
     convexifier, convex, definite = _screen_curvature(problem.Q)
     status = status_of(
@@ -37,7 +37,7 @@ def screen(problem: Stacked) -> Screened:
         (contradicts, Status.INFEASIBLE),
     )
     farkas = jnp.where(status == Status.INFEASIBLE, farkas, 0)
-    return once(Screened(problem, status, farkas, convexifier, definite))
+    return optimisation_barrier(Screened(problem, status, farkas, convexifier, definite))
 
 
 def _screen_limits(problem: Stacked) -> tuple[Stacked, Float[Array, " k"], Flag]:
@@ -63,10 +63,10 @@ def _screen_curvature(Q: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Flag,
     n, dtype = len(Q), Q.dtype
     own = jnp.abs(diagonal(Q))
     # A row that is nothing but the rounding of larger entries has no scale of its own.
-    dust = 8 * epsilon(dtype) * largest(own)
-    is_dust = jnp.abs(Q) @ jnp.ones_like(own) <= n * dust
+    roundoff = 8 * epsilon(dtype) * largest(own)
+    is_roundoff = jnp.abs(Q) @ jnp.ones_like(own) <= n * roundoff
     margin = max(epsilon(dtype, 0.65), n * epsilon(dtype))
-    convexifier = margin * own + jnp.where(is_dust, 2 * n * dust, 0)
+    convexifier = margin * own + jnp.where(is_roundoff, 2 * n * roundoff, 0)
 
     raised = Q + (convexifier + tiny(dtype) ** 0.5 * (own == 0)) * jnp.eye(n, dtype=dtype)
     inverse_diagonal = jnp.ones_like(own) @ inverse_cholesky(raised) ** 2

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._arrays.tolerances import epsilon, negligible, tiny
 from .._arrays.vectors import Flag, Scalar, inner, largest
-from .._jax.control import once
+from .._jax.control import optimisation_barrier
 from .._linalg.face import diagonal
 from .._model.solution import Residuals
 from .._model.stacked import Stacked
@@ -50,9 +50,11 @@ def check_optimum(
     limits = problem.limits(side)
     if problem.bounded:
         x = jnp.where(side[problem.m :] != 0, limits[problem.m :], jnp.clip(x, *problem.bounds))
-    multipliers = once(jnp.where((side * multipliers < 0) & ~problem.pinned, 0, multipliers))
+    multipliers = optimisation_barrier(
+        jnp.where((side * multipliers < 0) & ~problem.pinned, 0, multipliers)
+    )
 
-    values, magnitudes = problem.values(x), blurred(x, scale)
+    values, magnitudes = problem.values(x), error_scale(x, scale)
     violations = jnp.maximum(problem.violations(values), 0)
     offsets = jnp.where(side != 0, jnp.maximum(jnp.abs(values - limits), violations), violations)
 
@@ -65,7 +67,11 @@ def check_optimum(
     # A bound that holds takes up its variable's force, and spreads little of it to the others.
     at_bound = side[problem.m :] != 0 if problem.bounded else False
     absorbed = jnp.where(at_bound, (1 - epsilon(x.dtype, 0.5)) * forces, 0)
-    force_sizes = blurred(once(forces - absorbed), Scale(1 / scale.units)) + absorbed + uncancelled
+    force_sizes = (
+        error_scale(optimisation_barrier(forces - absorbed), Scale(1 / scale.units))
+        + absorbed
+        + uncancelled
+    )
 
     gap = inner(x, Qx + problem.c) + inner(limits, multipliers)
     return Checked(
@@ -90,7 +96,7 @@ def check_farkas(
 
     limits = problem.limits(multipliers)
     uncancelled = problem._replace(rows=jnp.abs(problem.rows)).combine(jnp.abs(multipliers))
-    sizes = blurred(uncancelled, Scale(1 / scale.units))
+    sizes = error_scale(uncancelled, Scale(1 / scale.units))
     cancels = _worst_ratio(jnp.abs(problem.combine(multipliers)), sizes) <= tol
     margin = tol * inner(jnp.abs(limits), jnp.abs(multipliers))
     return multipliers, cancels & (inner(limits, multipliers) < -margin)
@@ -101,7 +107,7 @@ def check_ray(
 ) -> tuple[Float[Array, " n"], Flag]:
     """Tidy a ray along which the objective falls for ever, and say whether it stands."""
     ray = _normalised(ray)
-    magnitudes = blurred(ray, Scale(scale.units))
+    magnitudes = error_scale(ray, Scale(scale.units))
     rates = problem.values(ray)
     escapes = jnp.where(jnp.isfinite(problem.limits(rates)), jnp.abs(rates), 0)
     stays = _worst_ratio(escapes, problem.sizes(magnitudes)) <= tol
@@ -111,26 +117,30 @@ def check_ray(
     )
 
 
-def blurred(vector: Float[Array, " n"], scale: Scale) -> Float[Array, " n"]:
+def error_scale(vector: Float[Array, " n"], scale: Scale) -> Float[Array, " n"]:
     """Each entry's magnitude, plus its share of the rounding error of the others."""
     in_given_units = jnp.maximum(largest(vector), scale.least * scale.units)
     in_even_units = jnp.maximum(largest(vector / scale.units), scale.least) * scale.units
     share = epsilon(vector.dtype, 0.125)
-    return once(jnp.abs(vector) + share * jnp.minimum(in_given_units, in_even_units))
+    return optimisation_barrier(
+        jnp.abs(vector) + share * jnp.minimum(in_given_units, in_even_units)
+    )
 
 
-def without_dust(direction: Float[Array, " n"], units: Float[Array, " n"]) -> Float[Array, " n"]:
+def without_roundoff(
+    direction: Float[Array, " n"], units: Float[Array, " n"]
+) -> Float[Array, " n"]:
     """Zero the entries that are only rounding: far along the direction they would meet a limit."""
     sizes = jnp.abs(direction / units)
     return jnp.where(sizes > negligible(units.dtype) / 8 * largest(sizes), direction, 0)
 
 
 def _normalised(vector: Float[Array, " n"]) -> Float[Array, " n"]:
-    vector = once(vector)
-    return once(vector / (largest(vector) + tiny(vector.dtype)))
+    vector = optimisation_barrier(vector)
+    return optimisation_barrier(vector / (largest(vector) + tiny(vector.dtype)))
 
 
 def _worst_ratio(errors: Float[Array, " k"], sizes: Float[Array, " k"]) -> Scalar:
     """Infinite if anything is not finite, so that a NaN can never pass."""
     ratios = errors / (sizes + tiny(sizes.dtype))
-    return largest(once(jnp.where(ratios + sizes < jnp.inf, ratios, jnp.inf)))
+    return largest(optimisation_barrier(jnp.where(ratios + sizes < jnp.inf, ratios, jnp.inf)))

@@ -15,7 +15,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from .broadcast import usual_promotion
-from .control import cond, once, while_loop
+from .control import cond, optimisation_barrier, while_loop
 from .partitioning import unpartitioned
 
 Batching = Literal["auto", "sequential", "lock_step"]
@@ -163,8 +163,8 @@ def _one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
             filled = [next(rest) if leaf.size else jnp.zeros_like(leaf) for leaf in leaves]
             return function(*jax.tree.unflatten(structure, filled)), jnp.asarray(read)
 
-        # `once` stops XLA from folding constants in, which would leave arguments unused.
-        passed = once(unpartitioned([leaf for leaf in leaves if leaf.size]))
+        # The barrier stops XLA from folding constants in, which would leave arguments unused.
+        passed = optimisation_barrier(unpartitioned([leaf for leaf in leaves if leaf.size]))
         results, _ = call(*passed)
         hinted = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
         return unpartitioned(hinted)

@@ -47,7 +47,7 @@ def select(test: Bool[ArrayLike, ""], if_true: State, if_false: State) -> State:
     return jax.tree.map(lambda a, b: jnp.where(test, a, b), if_true, if_false)
 
 
-def once(values: State) -> State:
+def optimisation_barrier(values: State) -> State:
     """Compute the values here. XLA would repeat their formulas in each operation that uses them."""
     return lax.optimization_barrier(values)
 

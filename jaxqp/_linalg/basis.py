@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays.vectors import Index, Scalar, first, gather, indices, inner, put, take
-from .._jax.control import once, repeat
+from .._jax.control import optimisation_barrier, repeat
 
 CURVED, FLAT = -1, -2
 # LLVM unrolls a short, light loop into scalar code. From this width on it vectorises an update with
@@ -67,7 +67,9 @@ class Turn(NamedTuple):
     shares: Float[Array, " n"]
 
     def applied_to(self, directions: Float[Array, "n n"]) -> Float[Array, "n n"]:
-        slot, row, vector, among, shares = once(self)  # so that the update can run in place
+        slot, row, vector, among, shares = optimisation_barrier(
+            self
+        )  # so that the update can run in place
         if len(row) < VECTORISED_WIDTH:
             directions -= shares[:, None] * jnp.where(among[:, None], vector, row)
         else:

@@ -1,1 +1,1 @@
-"""One file per algorithm, each a loop over one problem."""
+"""The six methods, a folder each, whose `method.py` is the algorithm. `base.py` is the contract."""

@@ -21,7 +21,7 @@ class Start(NamedTuple):
     side: Float[Array, " k"]  # the guessed working set, as in `Basis.side`
     warm: Flag  # false if there is no guess, and both are zero
     max_steps: Index
-    tolerance: Scalar  # the violation to overlook, relative to the sizes of a row and of x
+    tolerance: Scalar  # the feasibility tolerance, relative to the sizes of a row and of x
 
 
 class Outcome(NamedTuple):

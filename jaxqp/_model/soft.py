@@ -16,9 +16,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arrays.tolerances import aim, default_tol, tiny
+from .._arrays.tolerances import default_tol, target_tol, tiny
 from .._arrays.vectors import largest
-from .data import Data, Layout, stack
+from .data import Data
+from .layout import Layout, stack
 from .solution import Solution, WarmStart
 from .stacked import NO_LIMIT
 
@@ -58,7 +59,7 @@ def start_with_slacks(start: WarmStart | None, data: Data) -> WarmStart | None:
     dtype = data.c.dtype
     x = jnp.zeros_like(data.c) if start.x is None else jnp.asarray(start.x, dtype)
     values = data.G @ x
-    rounding = aim(default_tol(dtype), dtype) * (jnp.abs(data.G) @ jnp.abs(x))
+    rounding = target_tol(default_tol(dtype), dtype) * (jnp.abs(data.G) @ jnp.abs(x))
     active = jnp.zeros_like(values) if start.active is None else start.active
     box = [jnp.zeros_like(x) if start.active_box is None else start.active_box]
     point = [x]

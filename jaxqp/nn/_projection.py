@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._derivatives.smoothing import read_smoothing
 from .._engine.reporting import concrete
-from .._engine.smoothing import read_smoothing
 from .._methods.base import Method
 from .._model.inputs import as_array, as_floats
 from .._solve import QP, read_method

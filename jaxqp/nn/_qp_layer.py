@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._engine.smoothing import read_smoothing
+from .._derivatives.smoothing import read_smoothing
 from .._jax.batching import full_precision
 from .._methods.base import Method
 from .._solve import QP, read_method

@@ -1,0 +1,1 @@
+"""Derivatives of an optimum, exact or smoothed. Every method shares them."""

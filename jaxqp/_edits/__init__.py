@@ -1,0 +1,1 @@
+"""`SolvedQP`: edits of a solved problem, re-optimised from its factors."""

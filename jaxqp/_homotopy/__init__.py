@@ -1,0 +1,1 @@
+"""The parametric step that edits, paths and sensitivity share."""

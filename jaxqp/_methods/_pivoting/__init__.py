@@ -1,0 +1,1 @@
+"""The tableau that `Wolfe`, `PrincipalPivoting` and `solve_lcp` share. It is not a method."""

@@ -1,0 +1,195 @@
+"""The primal active set method: finding a feasible point, and descending from it.
+
+A run is a few stages, each of which factors a working set and calls `descend`. Until x is
+feasible a stage works on the relaxed problem, with a larger M than the stage before.
+"""
+
+from typing import Literal, NamedTuple, get_args
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ..._arrays.tolerances import negligible
+from ..._arrays.vectors import Flag, Index, Scalar, gather, largest
+from ..._jax.control import cond, while_loop
+from ..._linalg.face import diagonal
+from ..._model.solution import RUNNING, Status, status_of
+from ..._model.stacked import Stacked
+from ..base import Method, Outcome, Start, Tape, check_choice
+from .descent import Descent, begin_descent, descend, face_minimum
+from .full_space import FullSpace
+from .null_space import NullSpace
+from .relaxation import penalise, relax
+from .working_set import distances
+
+FirstPoint = Literal["phase_one", "big_m"]
+Subproblem = Literal["null_space", "full_space"]
+
+# M for each stage, in units of the objective's slope. Only the last can prove infeasibility.
+BIG_M = (1e1, 1e3, 1e5, jnp.inf)
+PHASE_ONE = len(BIG_M) - 1
+SPARE_STAGES = 12  # beyond one for each step
+LENIENCE = 16  # a point is feasible within this many times the slack of a single step
+
+
+class Stage(NamedTuple):
+    x: Float[Array, " n"]
+    side: Float[Array, " k"]
+    guessing: Flag  # x is not yet on the guessed working set
+    feasible: Flag
+    rung: Index  # in BIG_M
+    size: Scalar
+    farkas: Float[Array, " k"]
+    ray: Float[Array, " n"]
+    status: Index
+    steps: Index
+    number: Index
+    tape: Tape
+
+
+class PrimalActiveSet(Method):
+    """The primal active set method: Algorithm 16.3 of Nocedal and Wright, Numerical Optimization.
+
+    Once x is feasible it stays so, and the objective never rises, so a run that stops at
+    `max_steps` still returns a usable point. A feasible `warm_start.x` is the first iterate. Q may
+    be semidefinite, and Bland's rule prevents cycling.
+
+    A trace's `details` are `violation`, the largest at the iterate; `alpha`, the share taken of the
+    step to it; `multiplier`, of the constraint just dropped; and `big_m`, which is infinite in
+    Phase I and zero once a feasible point is known.
+
+    Args:
+        start: how to become feasible. `"phase_one"` minimises the violation alone, and `"big_m"`
+            the objective plus M times the violation, raising M as far as is needed.
+        kkt: how to minimise on a working set. `"null_space"` updates a basis of its null space,
+            and `"full_space"` the inverse of its symmetric indefinite KKT matrix.
+    """
+
+    start: FirstPoint = eqx.field(default="phase_one", static=True)
+    kkt: Subproblem = eqx.field(default="null_space", static=True)
+
+    needs_definite = False
+    resumes = True
+    details = ("violation", "alpha", "multiplier", "big_m")
+
+    def __check_init__(self) -> None:
+        check_choice("start", self.start, get_args(FirstPoint))
+        check_choice("kkt", self.kkt, get_args(Subproblem))
+
+    def run(self, problem: Stacked, start: Start, tape: Tape) -> tuple[Outcome, Tape]:
+        factorise = NullSpace.factorise if self.kkt == "null_space" else FullSpace.factorise
+
+        def next_stage(stage: Stage) -> Stage:
+            relaxing = ~stage.feasible & ~stage.guessing
+            side = jnp.where(stage.guessing, stage.side, _reached(problem, stage))
+            relaxed, t, moved = relax(problem, stage.x, side, stage.size, relaxing)
+            big_m = jnp.where(relaxing, _big_m(problem, stage, t), 0)
+            posed = penalise(relaxed, big_m)
+            factors = factorise(posed, jnp.pad(side, (0, posed.k - problem.k)))
+            size = jnp.maximum(stage.size, t)
+            enough = jnp.where(relaxing, t * LENIENCE * start.tolerance * size / moved, -1)
+            enough = jnp.minimum(enough, t / 2)
+            point = jnp.append(stage.x, t)
+
+            def record(state: Descent, when: Flag, **details: ArrayLike) -> Tape:
+                x, side = state.x[:-1], state.factors.working.side[: problem.k]
+                violation = jnp.max(problem.violations(problem.values(x)), initial=0)
+                return state.tape.record(x, side, when, violation=violation, big_m=big_m, **details)
+
+            def descend_from_x() -> Stage:
+                state = begin_descent(point, factors, size, stage.steps, stage.tape)
+                state = state._replace(tape=record(state, stage.number == 0))
+                return _after(problem, stage, descend(posed, state, start, enough, record), enough)
+
+            def jump() -> Stage:
+                return _try_guess(problem, stage, face_minimum(posed, factors, point)[0], start)
+
+            return cond(stage.guessing, jump, descend_from_x)
+
+        first_rung = PHASE_ONE if self.start == "phase_one" else 0
+        stage = _first_stage(problem, start, first_rung, tape)
+        end = while_loop(lambda stage: stage.status == RUNNING, next_stage, stage)
+        x = jnp.clip(end.x, *problem.bounds)
+        return Outcome(x, end.side, end.status, end.steps, end.farkas, end.ray), end.tape
+
+
+def is_feasible(problem: Stacked, x: Float[Array, " n"], size: Scalar, start: Start) -> Flag:
+    return jnp.max(distances(problem, x)) <= LENIENCE * start.tolerance * size
+
+
+def _first_stage(problem: Stacked, start: Start, rung: int, tape: Tape) -> Stage:
+    x, zero = jnp.clip(start.x, *problem.bounds), jnp.int32(0)
+    feasible = is_feasible(problem, x, largest(x), start)
+    stage = Stage(
+        x=x,
+        side=start.side,
+        guessing=start.warm,
+        feasible=feasible,
+        rung=jnp.int32(rung),
+        size=largest(x),
+        farkas=jnp.zeros_like(start.side),
+        ray=jnp.zeros_like(x),
+        status=jnp.int32(RUNNING),
+        steps=zero,
+        number=zero,
+        tape=tape,
+    )
+    ready = feasible & jnp.all(_reached(problem, stage) == start.side)
+    return stage._replace(guessing=start.warm & ~ready)
+
+
+def _reached(problem: Stacked, stage: Stage) -> Float[Array, " k"]:
+    """The part of the working set whose limits x is at, or beyond."""
+    beyond = stage.side * (problem.values(stage.x) - problem.limits(stage.side))
+    near = negligible(beyond.dtype) * stage.size * problem.norms(jnp.ones_like(stage.x))
+    return jnp.where(beyond >= -near, stage.side, 0)
+
+
+def _big_m(problem: Stacked, stage: Stage, t: Scalar) -> Scalar:
+    slope = largest(problem.gradient(stage.x)) + largest(diagonal(problem.Q)) * t
+    return jnp.array(BIG_M, t.dtype)[stage.rung] * jnp.where(slope > 0, slope, 1)
+
+
+def _try_guess(problem: Stacked, stage: Stage, minimum: Array, start: Start) -> Stage:
+    """Go to the minimum on the guessed working set, if that is feasible or improves on x."""
+    x = jnp.clip(minimum[:-1], *problem.bounds)
+    size = jnp.maximum(stage.size, largest(x))
+    feasible = is_feasible(problem, x, size, start)
+    nearer = jnp.max(distances(problem, x)) < jnp.max(distances(problem, stage.x))
+    better = (feasible | (nearer & jnp.any(stage.side != 0))) & jnp.isfinite(size)
+    return stage._replace(
+        x=jnp.where(better, x, stage.x),
+        guessing=jnp.array(False),
+        feasible=jnp.where(better, feasible, stage.feasible),
+        size=jnp.where(better, size, stage.size),
+    )
+
+
+def _after(problem: Stacked, stage: Stage, end: Descent, enough: Scalar) -> Stage:
+    """Stop, raise M, or go on from a feasible point or with new factors."""
+    feasible = stage.feasible | (end.x[-1] <= enough)
+    finished = (end.status == Status.SOLVED) | (end.status == Status.UNBOUNDED)
+    status = status_of(
+        (end.status == Status.MAX_STEPS, Status.MAX_STEPS),
+        (finished & stage.feasible, end.status),
+        (finished & ~feasible & (stage.rung == PHASE_ONE), Status.INFEASIBLE),
+        (stage.number >= end.steps + SPARE_STAGES, Status.INACCURATE),
+    )
+    # No finite M stops a relaxed problem from falling along a ray that keeps t fixed.
+    rung = jnp.where(end.status == Status.UNBOUNDED, PHASE_ONE, stage.rung + finished)
+    working = end.factors.working
+    return Stage(
+        x=end.x[:-1],
+        side=working.side[: problem.k],
+        guessing=stage.guessing,
+        feasible=feasible,
+        rung=jnp.minimum(rung, PHASE_ONE),
+        size=end.size,
+        farkas=gather(end.multipliers, working.slot[: problem.k]),
+        ray=end.direction[:-1],
+        status=status,
+        steps=end.steps,
+        number=stage.number + 1,
+        tape=end.tape,
+    )

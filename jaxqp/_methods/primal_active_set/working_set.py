@@ -1,0 +1,126 @@
+"""The working set of a method that keeps x feasible, and the constraint that joins it next."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ..._arrays.tolerances import negligible, tiny
+from ..._arrays.vectors import (
+    Flag,
+    Index,
+    Scalar,
+    gather,
+    indices,
+    near_argmax,
+    put,
+    ratio_test,
+    take,
+)
+from ..._linalg.basis import CURVED, FLAT
+from ..._model.stacked import Stacked
+
+FREE, TEMPORARY = CURVED, FLAT
+
+
+class WorkingSet(NamedTuple):
+    """n slots, each of which holds a constraint, is free, or is temporary.
+
+    A temporary slot stops x from moving in a direction where Q may have no curvature, which keeps
+    the KKT matrix regular. It acts as a constraint that may be left on either side.
+    """
+
+    constraint: Int[Array, " n"]  # per slot: the constraint that it holds, FREE or TEMPORARY
+    slot: Int[Array, " k"]  # per constraint: the slot that holds it, or -1
+    side: Float[Array, " k"]  # per constraint: +1 held at its upper limit, -1 lower, 0 not held
+
+    @property
+    def free(self) -> Bool[Array, " n"]:
+        return self.constraint == FREE
+
+    @property
+    def temporary(self) -> Bool[Array, " n"]:
+        return self.constraint == TEMPORARY
+
+    def per_slot(self, per_constraint: Float[Array, " k"]) -> Float[Array, " n"]:
+        return gather(per_constraint, self.constraint)
+
+    def dual_signs(self, problem: Stacked) -> Float[Array, " n"]:
+        """Per slot: the sign that its multiplier must have, or zero if either will do."""
+        return self.per_slot(jnp.where(problem.pinned, 0, self.side))
+
+    def assign(
+        self, slot: Index, constraint: Int[ArrayLike, ""], side: Float[ArrayLike, ""] = 0.0
+    ) -> "WorkingSet":
+        """Give a slot to a constraint, FREE or TEMPORARY, in place of what it had."""
+        leaves, enters = self.slot == slot, indices(len(self.slot)) == constraint
+        return WorkingSet(
+            put(self.constraint, slot, constraint),
+            jnp.where(enters, slot, jnp.where(leaves, -1, self.slot)),
+            jnp.where(enters, side, jnp.where(leaves, 0, self.side)),
+        )
+
+
+class Blocker(NamedTuple):
+    constraint: Index
+    side: Scalar
+    step: Scalar  # to its limit; infinite if nothing blocks
+    allowed: Scalar  # a step up to this violates nothing by more than the slack
+    drifted: Flag  # the direction leaves the working set, so its factors have decayed
+
+
+def find_blocker(
+    problem: Stacked,
+    side: Float[Array, " k"],
+    norms: Float[Array, " k"],
+    x: Float[Array, " n"],
+    direction: Float[Array, " n"],
+    slack: Scalar,
+    least_index: Bool[ArrayLike, ""],
+) -> Blocker:
+    """The constraint outside the working set `side` that stops x, to within a distance `slack`."""
+    values, rates, lengths = problem.values(x), problem.values(direction), norms + tiny(x.dtype)
+    room = jnp.where(rates > 0, problem.upper - values, values - problem.lower) / lengths
+    speed = jnp.abs(rates) / lengths
+    rounding = negligible(x.dtype) * jnp.sqrt(direction @ direction)
+    drift = jnp.max(jnp.where(side != 0, speed, 0))
+    blocking = (side == 0) & (speed > jnp.maximum(rounding, 4 * drift)) & (room < jnp.inf)
+    step, k, allowed = harris_test(room, speed, blocking, slack, indices(problem.k), least_index)
+    return Blocker(k, jnp.sign(take(rates, k)), step, allowed, ~(drift <= rounding))
+
+
+def harris_test(
+    room: Float[Array, " n"],
+    rate: Float[Array, " n"],
+    blocking: Bool[Array, " n"],
+    slack: Scalar,
+    labels: Int[Array, " n"],
+    least_index: Bool[ArrayLike, ""],
+) -> tuple[Scalar, Index, Scalar]:
+    """A ratio test that lets each room be overdrawn by `slack`, to have a choice among near ties.
+
+    It takes the largest rate, which is the safest pivot, or with `least_index` the lowest label,
+    which cannot cycle. Returns the step, the entry, and the longest step that the slack allows.
+    """
+    allowed, nearest = ratio_test(jnp.maximum(room + slack, slack / 8), rate, blocking)
+    steps = jnp.where(blocking, jnp.maximum(room, 0) / rate, jnp.inf)
+    tied = (blocking & (steps <= allowed)) | (indices(len(room)) == nearest)
+    chosen = choose(tied, rate, labels, least_index)
+    return take(steps, chosen), chosen, allowed
+
+
+def choose(
+    among: Bool[Array, " n"],
+    merit: Float[Array, " n"],
+    labels: Int[Array, " n"],
+    least_index: Bool[ArrayLike, ""],
+) -> Index:
+    """The entry of greatest positive merit, or with `least_index` the one of lowest label."""
+    lowest = jnp.min(jnp.where(among, labels, jnp.iinfo(labels.dtype).max))
+    return near_argmax(jnp.where(jnp.where(least_index, labels == lowest, True) & among, merit, -1))
+
+
+def distances(problem: Stacked, x: Float[Array, " n"]) -> Float[Array, " k"]:
+    """How far x lies outside each constraint; zero inside it."""
+    norms = problem.norms(jnp.ones_like(x))
+    return jnp.maximum(problem.violations(problem.values(x)), 0) / (norms + tiny(x.dtype))

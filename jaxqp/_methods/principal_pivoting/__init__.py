@@ -1,0 +1,5 @@
+"""The principal pivoting method of Dantzig and Cottle."""
+
+from .method import PrincipalPivoting
+
+__all__ = ["PrincipalPivoting"]

@@ -1,0 +1,5 @@
+"""Wolfe's simplex method on the KKT conditions."""
+
+from .method import Wolfe
+
+__all__ = ["Wolfe"]

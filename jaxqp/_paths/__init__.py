@@ -1,0 +1,1 @@
+"""`solve_path`: the solution as a function of one parameter."""

@@ -1,0 +1,213 @@
+"""`solve_path`: the exact solution of a problem whose costs and limits move along a line."""
+
+import functools
+import numbers
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays.tolerances import default_tol, target_tol
+from .._arrays.vectors import Scalar, take
+from .._derivatives.rule import with_derivatives
+from .._engine.driver import find_optimum
+from .._engine.reporting import concrete, report, warn, warn_if_triangular
+from .._engine.result import Result, result_of, to_solution
+from .._engine.scaling import equilibrate
+from .._engine.verify import Scale, check_optimum
+from .._homotopy.step import Line
+from .._jax.batching import full_precision, run_stages
+from .._jax.broadcast import over_leading_axes
+from .._linalg.basis import Basis
+from .._linalg.face import factor_face
+from .._methods.base import Method
+from .._model.inputs import as_array
+from .._model.layout import Layout
+from .._model.solution import Certificate, Solution, Status, status_of
+from .._solve import QP, check_problem, read_method
+from .parametric_qp import ParametricQP, read_parametric
+from .pieces import Piece, Traced, trace_pieces
+from .plot import plot_path
+
+
+class Path(eqx.Module):
+    """A piecewise-linear solution. `path(t)` evaluates it.
+
+    In a batch every leaf has the batch's axes, so `vmap` can give each path a t of its own.
+
+    Attributes:
+        pieces: how many linear pieces it has.
+        breakpoints: the first `pieces + 1` increase from the start to where the path ends, and
+            the rest repeat the end. They are not differentiable.
+        status: SOLVED if the path reached the end of its interval, else why it stopped.
+        certificate: if it stopped INFEASIBLE or UNBOUNDED, the proof for every later t.
+        steps: the changes of the working set after the solve at the start.
+    """
+
+    pieces: Int[Array, "*batch"]
+    breakpoints: Float[Array, "*batch capacity"]
+    status: Int[Array, "*batch"]
+    certificate: Certificate
+    steps: Int[Array, "*batch"]
+    _parametric: ParametricQP = eqx.field(repr=False)
+    _table: Piece = eqx.field(repr=False)
+    _units: Float[Array, "*batch n"] = eqx.field(repr=False)
+    _started: Bool[Array, "*batch"] = eqx.field(repr=False)
+    _method: Method = eqx.field(repr=False)
+
+    @property
+    def success(self) -> Bool[Array, "*batch"]:
+        return self.status == Status.SOLVED
+
+    def __call__(self, t: Any) -> Solution:
+        """The solution at t, with the axes of t after those of the batch.
+
+        It is differentiable in t and in the data. At a breakpoint it belongs to the piece that
+        starts there. Off the path, x is that of the nearest end and the status is not SOLVED: it
+        is the path's own beyond an early end, and INVALID_INPUT outside the interval.
+        """
+        solution = _evaluate(self, as_array("t", t))
+        status = concrete(solution.status)
+        if status is not None and (status != Status.SOLVED).any():
+            warn(
+                f"{np.count_nonzero(status)} of {status.size} values of t are off the path, which"
+                " runs from breakpoints[0] to breakpoints[pieces]. They get its nearest end."
+            )
+        return solution
+
+    def plot(self, field: str = "x", *, labels: Any = None, ax: Any = None) -> Any:
+        """Draw a field of the solution against t, with the breakpoints marked; returns the axes.
+
+        Args:
+            field: "x", "y", "z", "z_box" or "objective".
+            labels: a name for each line.
+            ax: the Matplotlib axes to draw on; new ones by default.
+        """
+        return plot_path(self, field, labels, ax)
+
+
+def solve_path(
+    qp: QP,
+    t: Any = (0.0, 1.0),
+    *,
+    dc: Any = None,
+    db: Any = None,
+    dh: Any = None,
+    dh_lower: Any = None,
+    dlb: Any = None,
+    dub: Any = None,
+    max_pieces: int | None = None,
+    solver: Method | None = None,
+    throw: bool = False,
+) -> Path:
+    """Solve `qp` with `c + t * dc`, `b + t * db` and so on, for every t in an interval at once.
+
+    After one solve at the start, each piece costs O(n^2). Both ends of each piece are checked.
+    After Tone, "Postoptimization of quadratic programming" (1976), section 7.
+
+    >>> path = solve_path(QP([[1.0]], [0.0], ub=1.0), t=(0.0, 3.0), dc=[-1.0])
+    >>> path.breakpoints[: path.pieces + 1].tolist(), path(0.5).x.tolist()
+    ([0.0, 1.0, 3.0], [0.5])
+
+    Args:
+        qp: the problem at t = 0, without a `penalty`.
+        t: the start and the end of the interval. The end may be infinite.
+        dc, db, dh, dh_lower, dlb, dub: the rates, zero by default. Each may be a scalar or have
+            leading batch axes, as may both ends of `t`.
+        max_pieces: the path stops with MAX_STEPS after this many; by default `100 + 4 (n + k)` for
+            n variables and k rows and bounds.
+        solver: the method for the start. Its `tol`, `max_steps` and `batching` govern the path.
+        throw: raise `SolveError` if a path ends early, instead of a `SolveWarning`.
+    """
+    check_problem("solve_path", qp)
+    warn_if_triangular(qp.Q)
+    layout = Layout.of(qp)
+    max_pieces = 100 + 4 * (layout.n + layout.k) if max_pieces is None else max_pieces
+    if not isinstance(max_pieces, numbers.Integral) or max_pieces < 1:
+        raise ValueError(f"max_pieces must be a whole number, at least 1, not {max_pieces!r}.")
+    parametric = read_parametric(qp, t, dict(c=dc, b=db, h=dh, h_lower=dh_lower, lb=dlb, ub=dub))
+    path = _solve_paths(parametric, read_method(solver), int(max_pieces))
+    return report(path, path.status, throw=throw, was_cut=qp._cut_to_float32.holds)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _solve_paths(parametric: ParametricQP, method: Method, max_pieces: int) -> Path:
+    def solve_one(parametric: ParametricQP) -> Path:
+        fixed = lax.stop_gradient(parametric)
+        start, _ = find_optimum(fixed.at(fixed.start), method)
+        inputs = fixed, start, method, _Capacity(max_pieces)
+        traced, units, started = run_stages([_trace], [inputs], method.batching)
+        count, breakpoints, table, status, steps, farkas, ray = traced
+        proof = Certificate(ray, *Layout.of(parametric.qp).split(farkas))
+        return Path(
+            count, breakpoints, status, proof, steps, parametric, table, units, started, method
+        )
+
+    return over_leading_axes(solve_one, (parametric,), (parametric.ranks(),))
+
+
+class _Capacity(eqx.Module):
+    pieces: int = eqx.field(static=True)
+
+
+@jax.jit
+@full_precision
+def _trace(
+    _: None, inputs: tuple[ParametricQP, Result, Method, _Capacity]
+) -> tuple[Traced, Array, Array]:
+    parametric, start, method, capacity = inputs
+    start = start._replace(status=jnp.where(parametric.valid, start.status, Status.INVALID_INPUT))
+    line, span = parametric.line(), jnp.stack([parametric.start, parametric.end])
+    units = equilibrate(line.at(parametric.start)).units
+    traced = trace_pieces(line, start, units, span, method, capacity.pieces)
+    return traced, units, start.status == Status.SOLVED
+
+
+@jax.jit
+def _evaluate(path: Path, t: Array) -> Solution:
+    def at_all(path: Path) -> Solution:
+        at_one = functools.partial(_solution_at, path)
+        return over_leading_axes(at_one, (t.astype(path.breakpoints.dtype),), (0,))
+
+    ranks = jax.tree.map(lambda leaf: leaf.ndim - path.status.ndim, path)
+    return over_leading_axes(at_all, (path,), (ranks,))
+
+
+@full_precision
+def _solution_at(path: Path, t: Scalar) -> Solution:
+    parametric, first, last = path._parametric, path.breakpoints[0], path.breakpoints[-1]
+    # A breakpoint carries rounding, so an end that the caller worked out may lie just beyond it.
+    reach = jnp.maximum(jnp.abs(first), jnp.where(last < jnp.inf, jnp.abs(last), 0))
+    slack = target_tol(default_tol(t.dtype), t.dtype) * reach
+    asked = jnp.isfinite(t) & (t >= first - slack) & (t <= parametric.end + slack)
+    reached = path._started & (t <= last + slack)
+    status = status_of((~asked, Status.INVALID_INPUT), (~reached, path.status), (True, 0))
+    nearest = jnp.where((t > last) & (last < jnp.inf), last, jnp.nan_to_num(first))
+    t = jnp.where(status == Status.SOLVED, t, nearest)
+
+    fixed, now = lax.stop_gradient((parametric, t))
+    number = jnp.clip(jnp.sum(path.breakpoints <= now) - 1, 0, jnp.maximum(path.pieces - 1, 0))
+    piece = jax.tree.map(lambda column: take(column, number), path._table)
+    line, batching = fixed.line(), path._method.batching
+    x, multipliers, side = piece.at(now - take(path.breakpoints, number), line.origin.k)
+    x, multipliers = jnp.nan_to_num(x), jnp.where(status == Status.SOLVED, multipliers, 0)
+    side = jnp.where(status == Status.SOLVED, side, 0)
+    checked = check_optimum(line.at(now), x, multipliers, side, Scale(path._units))
+    # Only derivatives need the basis, so a plain evaluation never computes it.
+    basis = run_stages([_factor], [(line, side, path._units)], batching)._replace(side=side)
+    result = result_of(checked, basis, status, jnp.int32(0))
+    result = with_derivatives(parametric.at(t), result, batching)
+    return to_solution(result, Layout.of(parametric.qp))
+
+
+@jax.jit
+@full_precision
+def _factor(_: None, inputs: tuple[Line, Array, Array]) -> Basis:
+    line, side, units = inputs
+    # Limits that meet at one t only are not an equality.
+    gap = jnp.where(line.pinned, 0, jnp.ones_like(side))
+    return factor_face(line.origin._replace(lower=-gap, upper=gap), side, units)

@@ -1,0 +1,1 @@
+"""`sensitivity`: Jacobians and ranges at an optimum."""

@@ -1,0 +1,1 @@
+"""`trace`: the iterates of a run, and their plot."""

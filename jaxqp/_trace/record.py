@@ -1,0 +1,149 @@
+"""The iterates of any method, for study and for plots."""
+
+import functools
+import numbers
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays.tolerances import default_tol
+from .._arrays.vectors import indices, largest, take
+from .._derivatives.rule import with_derivatives
+from .._engine.driver import find_optimum
+from .._engine.reporting import concrete, report, warn, warn_if_triangular
+from .._engine.result import Result, to_solution
+from .._jax.broadcast import over_leading_axes
+from .._methods.base import Method, Tape
+from .._model.data import Data, ranks_of, read_warm_start
+from .._model.layout import Layout
+from .._model.soft import start_with_slacks, with_slacks, without_slacks
+from .._model.solution import Solution, Status, WarmStart
+from .._solve import QP, read_method
+from .plot import draw_run
+
+
+class Trace(eqx.Module):
+    """A run, iterate by iterate.
+
+    The arrays have a fixed capacity, of which the first `length` entries are the run. After those,
+    `x`, `active` and `active_box` repeat the last iterate and `details` are NaN. `truncated` says
+    that the run had more iterates than fit; `solution` is complete even then.
+
+    `details` holds the figures that the method's docstring lists, with NaN where one does not
+    apply. A badly scaled problem is rescaled before a method sees it, and so are these figures.
+    """
+
+    length: Int[Array, "*batch"]
+    x: Float[Array, "*batch capacity n"]
+    active: Int[Array, "*batch capacity m"]
+    active_box: Int[Array, "*batch capacity n"]
+    details: dict[str, Float[Array, "*batch capacity"]]
+    truncated: Bool[Array, "*batch"]
+    solution: Solution
+    qp: Data = eqx.field(repr=False)
+
+    def plot(self, ax: Any = None, view: Any = None) -> Any:
+        """Draw a run in two variables over the feasible region and the objective's contours.
+
+        Returns the Matplotlib axes, which are new unless `ax` is given. `view` is the window,
+        `((left, right), (bottom, top))`; by default it frames the run.
+        """
+        if self.x.shape[-1] != 2 or self.x.ndim != 2:
+            raise ValueError(
+                "plot() draws one problem in two variables, but this trace has"
+                f" {self.x.shape[-1]} variables and the batch shape {self.x.shape[:-2]}."
+            )
+        return draw_run(self.qp, self.x[: max(int(self.length), 1)], self.solution, ax, view)
+
+
+def trace(
+    qp: QP,
+    solver: Method | None = None,
+    warm_start: Solution | WarmStart | None = None,
+    *,
+    capacity: int | None = None,
+) -> Trace:
+    """Solve a problem, or a batch, and record each iterate with its working set.
+
+    Where a method runs in proximal rounds, they follow one another, and the exact answer is last.
+    Only `solution` is differentiable.
+
+    Args:
+        qp: the problem.
+        solver: the method and its settings; `DualActiveSet()` by default.
+        warm_start: an earlier solution or a guess.
+        capacity: the most iterates to keep: by default `64 + 8 (n + k)` for n variables and k rows
+            and bounds. A longer run sets `truncated`, and outside `jit` gives a `SolveWarning`.
+    """
+    if not isinstance(qp, QP):
+        raise ValueError(f"qp must be a jaxqp.QP, not {type(qp).__name__}.")
+    if capacity is None:
+        layout = Layout.of(qp)
+        capacity = 64 + 8 * (layout.n + layout.k)
+    if not (isinstance(capacity, numbers.Integral) and capacity >= 1):
+        raise ValueError(f"capacity must be a whole number, at least 1, not {capacity!r}.")
+    warn_if_triangular(qp.Q)
+    run = _trace_batch(qp, read_method(solver), read_warm_start(warm_start, qp), capacity)
+    truncated = concrete(run["truncated"])
+    if truncated is not None and truncated.any():
+        warn(f"The trace keeps only the first {capacity} iterates of the run. Raise `capacity`.")
+    status = run["solution"].status
+    return report(Trace(**run, qp=qp), status, throw=False, was_cut=qp._cut_to_float32.holds)
+
+
+@functools.partial(jax.jit, static_argnames="capacity")
+def _trace_batch(
+    data: Data, method: Method, warm_start: WarmStart | None, capacity: int
+) -> dict[str, Any]:
+    def trace_one(data: Data, warm_start: WarmStart | None) -> dict[str, Any]:
+        hard = with_slacks(data)
+        layout = Layout.of(hard)
+        blank = _blank_tape(layout, method, capacity, data.c.dtype)
+        result, tape = find_optimum(hard, method, start_with_slacks(warm_start, data), blank)
+        solution = to_solution(with_derivatives(hard, result, method.batching), layout)
+        run = _read_tape(_with_answer(tape, result), layout, len(data.c), capacity)
+        return run | {"solution": without_slacks(solution, data)}
+
+    ranks = ranks_of(data), jax.tree.map(lambda _: 1, warm_start)
+    return over_leading_axes(trace_one, (data, warm_start), ranks)
+
+
+def _blank_tape(layout: Layout, method: Method, capacity: int, dtype: Any) -> Tape:
+    """One spare entry at the end takes whatever does not fit."""
+    return Tape(
+        jnp.int32(0),
+        jnp.zeros((capacity + 1, layout.n), dtype),
+        jnp.zeros((capacity + 1, layout.k), dtype),
+        {name: jnp.zeros(capacity + 1, dtype) for name in method.details},
+        jnp.ones(layout.n, dtype),
+    )
+
+
+def _with_answer(tape: Tape, result: Result) -> Tape:
+    """End on the engine's answer, if the method itself stopped short of it."""
+    assert tape.length is not None and tape.x is not None
+    last = take(tape.x, jnp.maximum(tape.length - 1, 0))
+    size = jnp.maximum(largest(tape.x[0]), largest(last))
+    moved = largest(result.x - last) > default_tol(last.dtype) * size
+    missing = (tape.length == 0) | (moved & (result.status == Status.SOLVED))
+    return tape._replace(units=jnp.ones_like(last)).record(result.x, result.basis.side, missing)
+
+
+def _read_tape(tape: Tape, layout: Layout, n: int, capacity: int) -> dict[str, Any]:
+    """The fields of a `Trace`, for the first n variables: any others are slacks."""
+    assert tape.length is not None and tape.x is not None
+    assert tape.side is not None and tape.details is not None
+    length = jnp.minimum(tape.length, capacity)
+    recorded, shown = indices(capacity) < length, jnp.minimum(indices(capacity), length - 1)
+    _, active, active_box = layout.split(tape.side[shown].astype(jnp.int32))
+    return dict(
+        length=length,
+        x=tape.x[shown, :n],
+        active=active,
+        active_box=active_box[:, :n],
+        details={key: jnp.where(recorded, log[:-1], jnp.nan) for key, log in tape.details.items()},
+        truncated=tape.length > capacity,
+    )
