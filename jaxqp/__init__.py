@@ -3,32 +3,42 @@
 from . import nn
 from ._edits.solved_qp import SolvedQP
 from ._engine.reporting import SolveError, SolveWarning
-from ._lcp import solve_lcp
+from ._lcp import LCPSolution, solve_lcp
+from ._methods.base import Method
 from ._methods.dual_active_set import DualActiveSet
 from ._methods.parametric_level import ParametricLevel
 from ._methods.primal_active_set import PrimalActiveSet
 from ._methods.principal_pivoting import PrincipalPivoting
 from ._methods.proximal_multipliers import ProximalMultipliers
 from ._methods.wolfe import Wolfe
-from ._model.solution import Solution, Status, WarmStart
-from ._paths.path import solve_path
-from ._piecewise import solve_piecewise
-from ._sensitivity.report import sensitivity
+from ._model.export import register_pytrees as _register_pytrees
+from ._model.solution import Certificate, Residuals, Solution, Status, WarmStart
+from ._paths.path import Path, solve_path
+from ._piecewise import PiecewiseSolution, solve_piecewise
+from ._sensitivity.report import Sensitivity, sensitivity
 from ._solve import QP, solve
-from ._trace.record import trace
+from ._trace.record import Trace, trace
 
 __all__ = [
     "QP",
+    "Certificate",
     "DualActiveSet",
+    "LCPSolution",
+    "Method",
     "ParametricLevel",
+    "Path",
+    "PiecewiseSolution",
     "PrimalActiveSet",
     "PrincipalPivoting",
     "ProximalMultipliers",
+    "Residuals",
+    "Sensitivity",
     "Solution",
     "SolveError",
     "SolveWarning",
     "SolvedQP",
     "Status",
+    "Trace",
     "WarmStart",
     "Wolfe",
     "nn",
@@ -39,3 +49,5 @@ __all__ = [
     "solve_piecewise",
     "trace",
 ]
+
+_register_pytrees()

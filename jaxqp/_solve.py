@@ -11,7 +11,7 @@ from ._engine.reporting import report, warn_if_triangular
 from ._jax.devices import read_mesh
 from ._methods.base import Method
 from ._methods.dual_active_set import DualActiveSet
-from ._model.data import Data, read_warm_start
+from ._model.data import Data, read_again, read_warm_start
 from ._model.solution import Solution, WarmStart
 
 
@@ -85,7 +85,8 @@ def solve(
     )
 
 
-def check_problem(caller: str, qp: Any) -> None:
+def check_problem(caller: str, qp: Any) -> QP:
+    """The problem read again, for a front door that takes no penalty."""
     if not isinstance(qp, QP):
         raise ValueError(f"{caller} takes a jaxqp.QP, not {type(qp).__name__}.")
     if qp.penalty is not None:
@@ -93,6 +94,7 @@ def check_problem(caller: str, qp: Any) -> None:
             f"{caller} does not take a QP with a penalty. Give each soft row a slack variable"
             " s >= 0 of your own, with the row's weight as its cost and G x - s <= h."
         )
+    return read_again(qp)
 
 
 def read_method(solver: Method | None) -> Method:

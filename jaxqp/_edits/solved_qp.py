@@ -6,13 +6,14 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._engine.reporting import concrete, report, warn_if_triangular
 from .._methods.base import Method
 from .._model.data import read_warm_start
 from .._model.inputs import as_array
 from .._model.layout import Layout
+from .._model.readable import Readable
 from .._model.solution import Solution, WarmStart
 from .._solve import QP, check_problem, read_method
 from . import kinds
@@ -20,7 +21,7 @@ from .batch import Kept, apply_edit, solve_and_keep
 from .reoptimise import Factors
 
 
-class SolvedQP(eqx.Module):
+class SolvedQP(Readable):
     """A solved problem, or a batch, that keeps its factors and re-optimises from them.
 
     Each edit returns a new `SolvedQP`, at O(n^2) for each change of the working set. An edit may
@@ -60,13 +61,20 @@ class SolvedQP(eqx.Module):
         solver: Method | None = None,
         warm_start: Solution | WarmStart | None = None,
     ):
-        check_problem("SolvedQP", qp)
+        qp = check_problem("SolvedQP", qp)
         warn_if_triangular(qp.Q)
         self.qp, self._method = qp, read_method(solver)
         kept, self._inverse_factor = solve_and_keep(
             qp, self._method, read_warm_start(warm_start, qp)
         )
-        self.solution, self._factors, self.refactored = _reported(kept, qp)
+        self.solution, self._factors, self.refactored = _reported(kept, qp, qp, self._method)
+
+    @property
+    def status(self) -> Int[Array, "*batch"]:
+        return self.solution.status
+
+    def _printed(self) -> dict[str, Any]:
+        return self.solution._printed() | dict(steps=self.solution.steps)
 
     def update(
         self,
@@ -151,7 +159,8 @@ class SolvedQP(eqx.Module):
         if not traced and ((failed := concrete(kept.refactored)) is None or failed.any()):
             qp, kept, inverse_factor = attempt(fall_back=True)
         inverse_factor = self._inverse_factor if inverse_factor is None else inverse_factor
-        return _assembled(qp, _reported(kept, self.qp), inverse_factor, self._method)
+        kept = _reported(kept, qp, self.qp, self._method)
+        return _assembled(qp, kept, inverse_factor, self._method)
 
 
 def _assembled(qp: QP, kept: Kept, inverse_factor: Array, method: Method) -> SolvedQP:
@@ -163,8 +172,9 @@ def _assembled(qp: QP, kept: Kept, inverse_factor: Array, method: Method) -> Sol
     return solved
 
 
-def _reported(kept: Kept, qp: QP) -> Kept:
-    return report(kept, kept.solution.status, throw=False, was_cut=qp._cut_to_float32.holds)
+def _reported(kept: Kept, qp: QP, before: QP, method: Method) -> Kept:
+    status, was_cut = kept.solution.status, before._cut_to_float32.holds
+    return report(kept, status, throw=False, was_cut=was_cut, problem=qp, solver=method)
 
 
 def _read_index(name: str, index: Any, size: int, what: str) -> Any:

@@ -5,11 +5,11 @@ import warnings
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from .._model.concrete import concrete as concrete
 from .._model.solution import Status
 
 
@@ -59,8 +59,11 @@ def report(
     throw: bool,
     was_cut: bool = False,
     advice: dict[Status, str] | None = None,
+    problem: Any = None,
+    solver: Any = None,
 ) -> Any:
     """Warn or raise about failures, and return the answer. Under `jit` only `throw` acts."""
+    was_cut = was_cut or (hasattr(problem, "Q") and problem._cut_to_float32.holds)
     known, advice = concrete(status), ADVICE | (advice or {})
     if known is None:
         return _throw_at_run_time(answer, status, was_cut, advice) if throw else answer
@@ -93,14 +96,6 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxqp", "equinox"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SolveWarning, stacklevel=level)
-
-
-def concrete(array: Array) -> np.ndarray | None:
-    """The values, unless they are traced or live on other hosts."""
-    try:
-        return np.asarray(array) if getattr(array, "is_fully_addressable", True) else None
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
-        return None
 
 
 def _describe(status: np.ndarray, advice: dict[Status, str]) -> str:

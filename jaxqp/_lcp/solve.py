@@ -3,15 +3,15 @@
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._engine.reporting import report
 from .._jax.devices import over_devices, read_mesh
 from .._methods.principal_pivoting import PrincipalPivoting
 from .._model.inputs import as_floats, batch_shape, check_shape, refuse_if_too_large
+from .._model.readable import Indexable
 from .._model.solution import Status
 from .search import solve_one_lcp
 
@@ -26,7 +26,7 @@ LCP_ADVICE = {
 }
 
 
-class LCPSolution(eqx.Module):
+class LCPSolution(Indexable):
     """The answers to a batch of linear complementarity problems.
 
     `z` and `w` are differentiable in M and q; a problem that failed has zeros there, and a zero
@@ -40,9 +40,8 @@ class LCPSolution(eqx.Module):
     steps: Int[Array, "*batch"]
     certificate: Float[Array, "*batch n"]
 
-    @property
-    def success(self) -> Bool[Array, "*batch"]:
-        return self.status == Status.SOLVED
+    def _printed(self) -> dict[str, Any]:
+        return dict(z=self.z, w=self.w)
 
 
 def solve_lcp(
@@ -75,7 +74,8 @@ def solve_lcp(
         raise ValueError(f"solver must be a jaxqp.PrincipalPivoting(), not {solver!r}.")
     M, q, was_cut = _read(M, q)
     solution = _solve_batch(M, q, solver, read_mesh(mesh))
-    return report(solution, solution.status, throw=throw, was_cut=was_cut, advice=LCP_ADVICE)
+    context: dict[str, Any] = dict(was_cut=was_cut, advice=LCP_ADVICE, problem=dict(M=M, q=q))
+    return report(solution, solution.status, throw=throw, **context)
 
 
 def _read(M: Any, q: Any) -> tuple[Array, Array, bool]:

@@ -1,6 +1,6 @@
 """A problem's arrays under their public names."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 
 from .inputs import AXES, as_array, batch_shape, check_shape, read_problem
 from .solution import Solution, WarmStart
+
+Problem = TypeVar("Problem", bound="Data")
 
 
 class _Remark:
@@ -58,6 +60,15 @@ class Data(eqx.Module):
         for name in AXES:
             setattr(self, name, arrays.get(name))
         self._cut_to_float32 = _Remark(was_cut)
+
+
+def read_again(data: Problem) -> Problem:
+    """`tree_at` and `tree.map` go round the constructor, so their leaves are input like any."""
+    arrays, was_cut = read_problem({name: getattr(data, name) for name in AXES})
+    fresh = object.__new__(type(data))
+    vars(fresh).update(vars(data), **{name: arrays.get(name) for name in AXES})
+    vars(fresh)["_cut_to_float32"] = _Remark(was_cut or data._cut_to_float32.holds)
+    return fresh
 
 
 def arrays_of(data: Data) -> dict[str, Array]:

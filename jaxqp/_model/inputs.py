@@ -52,7 +52,7 @@ def as_floats(given: Mapping[str, Any]) -> tuple[dict[str, Array], bool]:
         and jnp.issubdtype(array.dtype, jnp.floating)
         and not getattr(array, "weak_type", False)
         and not isinstance(given[name], np.generic)
-        and array.size
+        and 0 not in array.shape
     ]
     wanted = np.float32 if typed and max(dtype.itemsize for dtype in typed) <= 4 else np.float64
     dtype = jax.dtypes.canonicalize_dtype(wanted)
@@ -91,7 +91,7 @@ def batch_shape(arrays: Mapping[str, tuple[Any, int]]) -> tuple[int, ...]:
     """The broadcast of the leading axes, given each array with its rank for one problem."""
     shapes = {name: leading_shape(array, rank) for name, (array, rank) in arrays.items()}
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return jnp.broadcast_shapes(*shapes.values())
     except ValueError:
         listed = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
         raise ValueError(f"The leading batch axes do not broadcast: {listed}.") from None

@@ -1,23 +1,13 @@
 """What a solve returns, and what can start the next one."""
 
-import enum
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-
-class Status(enum.IntEnum):
-    """How a solve ended. The first three are said only after a check on the problem as given."""
-
-    SOLVED = 0
-    INFEASIBLE = 1
-    UNBOUNDED = 2
-    NONCONVEX = 3
-    INVALID_INPUT = 4
-    MAX_STEPS = 5
-    INACCURATE = 6
-
+from .readable import Indexable
+from .status import Status as Status  # pickles name it here
 
 RUNNING = -1  # the status inside a loop that has not ended
 
@@ -55,7 +45,7 @@ class Certificate(eqx.Module):
     z_box: Float[Array, "*batch n"]
 
 
-class Solution(eqx.Module):
+class Solution(Indexable):
     """The answers to a batch of problems.
 
     The multipliers satisfy `Qx + c + A'y + G'z + z_box = 0`, and are positive at an upper limit
@@ -76,9 +66,8 @@ class Solution(eqx.Module):
     residuals: Residuals
     certificate: Certificate
 
-    @property
-    def success(self) -> Bool[Array, "*batch"]:
-        return self.status == Status.SOLVED
+    def _printed(self) -> dict[str, Any]:
+        return dict(x=self.x, objective=self.objective)
 
 
 class WarmStart(eqx.Module):

@@ -27,6 +27,7 @@ from .._linalg.face import factor_face
 from .._methods.base import Method
 from .._model.inputs import as_array
 from .._model.layout import Layout
+from .._model.readable import Indexable
 from .._model.solution import Certificate, Solution, Status, status_of
 from .._solve import QP, check_problem, read_method
 from .parametric_qp import ParametricQP, read_parametric
@@ -34,7 +35,7 @@ from .pieces import Piece, Traced, trace_pieces
 from .plot import plot_path
 
 
-class Path(eqx.Module):
+class Path(Indexable):
     """A piecewise-linear solution. `path(t)` evaluates it.
 
     In a batch every leaf has the batch's axes, so `vmap` can give each path a t of its own.
@@ -59,9 +60,11 @@ class Path(eqx.Module):
     _started: Bool[Array, "*batch"] = eqx.field(repr=False)
     _method: Method = eqx.field(repr=False)
 
-    @property
-    def success(self) -> Bool[Array, "*batch"]:
-        return self.status == Status.SOLVED
+    def _printed(self) -> dict[str, Any]:
+        pieces, breakpoints = concrete(self.pieces), concrete(self.breakpoints)
+        if pieces is None or breakpoints is None or not breakpoints.ndim:
+            return dict(pieces=self.pieces)
+        return dict(pieces=pieces, breakpoints=breakpoints[..., : int(pieces.max(initial=0)) + 1])
 
     def __call__(self, t: Any) -> Solution:
         """The solution at t, with the axes of t after those of the batch.
@@ -123,15 +126,16 @@ def solve_path(
         solver: the method for the start. Its `tol`, `max_steps` and `batching` govern the path.
         throw: raise `SolveError` if a path ends early, instead of a `SolveWarning`.
     """
-    check_problem("solve_path", qp)
+    qp = check_problem("solve_path", qp)
     warn_if_triangular(qp.Q)
     layout = Layout.of(qp)
     max_pieces = 100 + 4 * (layout.n + layout.k) if max_pieces is None else max_pieces
     if not isinstance(max_pieces, numbers.Integral) or max_pieces < 1:
         raise ValueError(f"max_pieces must be a whole number, at least 1, not {max_pieces!r}.")
     parametric = read_parametric(qp, t, dict(c=dc, b=db, h=dh, h_lower=dh_lower, lb=dlb, ub=dub))
-    path = _solve_paths(parametric, read_method(solver), int(max_pieces))
-    return report(path, path.status, throw=throw, was_cut=qp._cut_to_float32.holds)
+    method = read_method(solver)
+    path = _solve_paths(parametric, method, int(max_pieces))
+    return report(path, path.status, throw=throw, problem=qp, solver=method)
 
 
 @functools.partial(jax.jit, static_argnums=2)

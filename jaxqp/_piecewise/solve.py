@@ -3,11 +3,10 @@
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._engine.reporting import report
 from .._jax.batching import Batching
@@ -15,6 +14,7 @@ from .._jax.devices import over_devices, read_mesh
 from .._methods.base import Method
 from .._methods.proximal_multipliers import ProximalMultipliers
 from .._model.inputs import AXES, read_problem
+from .._model.readable import Indexable
 from .._model.solution import Certificate, Status
 from .search import minimum_with_derivatives
 
@@ -24,7 +24,7 @@ ADVICE = {
 }
 
 
-class PiecewiseSolution(eqx.Module):
+class PiecewiseSolution(Indexable):
     """The answers of `solve_piecewise`.
 
     `active` is 1 for the rows of G that are in their quadratic piece, `active_box` is +1 or -1 for
@@ -41,9 +41,8 @@ class PiecewiseSolution(eqx.Module):
     steps: Int[Array, "*batch"]
     certificate: Certificate
 
-    @property
-    def success(self) -> Bool[Array, "*batch"]:
-        return self.status == Status.SOLVED
+    def _printed(self) -> dict[str, Any]:
+        return dict(x=self.x, objective=self.objective)
 
 
 def solve_piecewise(
@@ -87,7 +86,9 @@ def solve_piecewise(
     settings = ProximalMultipliers(max_steps=max_steps, tol=tol, batching=batching)
     arrays, was_cut = read_problem(dict(c=c, A=A, b=b, G=G, h=h, lb=lb, ub=ub))
     solution = _solve_batch(arrays, settings, read_mesh(mesh))
-    return report(solution, solution.status, throw=throw, was_cut=was_cut, advice=ADVICE)
+    return report(
+        solution, solution.status, throw=throw, was_cut=was_cut, advice=ADVICE, problem=arrays
+    )
 
 
 @functools.partial(jax.jit, static_argnames="mesh")

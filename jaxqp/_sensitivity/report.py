@@ -22,13 +22,14 @@ from .._linalg.face import refine
 from .._methods.base import Method
 from .._model.data import Data, arrays_of, ranks_of
 from .._model.layout import Layout, stack
+from .._model.readable import Indexable
 from .._model.solution import Solution, Status
 from .._model.stacked import Stacked
 from .._solve import QP, check_problem, read_method
 from .table import tabulate
 
 
-class Sensitivity(eqx.Module):
+class Sensitivity(Indexable):
     """The local behaviour of an optimum. It prints as a table.
 
     Attributes:
@@ -63,10 +64,6 @@ class Sensitivity(eqx.Module):
     def status(self) -> Int[Array, "*batch"]:
         return self.solution.status
 
-    @property
-    def success(self) -> Bool[Array, "*batch"]:
-        return self.solution.success
-
     def __repr__(self) -> str:
         has_values = isinstance(self.degenerate, jax.Array) and concrete(self.status) is not None
         return tabulate(self) if has_values else eqx.tree_pformat(self)
@@ -84,10 +81,10 @@ def sensitivity(qp: QP, *, solver: Method | None = None, throw: bool = False) ->
         solver: the method and its settings.
         throw: raise `SolveError` if a problem is not solved, instead of a `SolveWarning`.
     """
-    check_problem("sensitivity", qp)
+    qp, method = check_problem("sensitivity", qp), read_method(solver)
     warn_if_triangular(qp.Q)
-    found = Sensitivity(qp, **_analyse(qp, read_method(solver)))
-    return report(found, found.status, throw=throw, was_cut=qp._cut_to_float32.holds)
+    found = Sensitivity(qp, **_analyse(qp, method))
+    return report(found, found.status, throw=throw, problem=qp, solver=method)
 
 
 @jax.jit

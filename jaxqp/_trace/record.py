@@ -17,15 +17,16 @@ from .._engine.reporting import concrete, report, warn, warn_if_triangular
 from .._engine.result import Result, to_solution
 from .._jax.broadcast import over_leading_axes
 from .._methods.base import Method, Tape
-from .._model.data import Data, ranks_of, read_warm_start
+from .._model.data import Data, ranks_of, read_again, read_warm_start
 from .._model.layout import Layout
+from .._model.readable import Indexable
 from .._model.soft import start_with_slacks, with_slacks, without_slacks
 from .._model.solution import Solution, Status, WarmStart
 from .._solve import QP, read_method
 from .plot import draw_run
 
 
-class Trace(eqx.Module):
+class Trace(Indexable):
     """A run, iterate by iterate.
 
     The arrays have a fixed capacity, of which the first `length` entries are the run. After those,
@@ -44,6 +45,13 @@ class Trace(eqx.Module):
     truncated: Bool[Array, "*batch"]
     solution: Solution
     qp: Data = eqx.field(repr=False)
+
+    @property
+    def status(self) -> Int[Array, "*batch"]:
+        return self.solution.status
+
+    def _printed(self) -> dict[str, Any]:
+        return dict(length=self.length, truncated=self.truncated) | self.solution._printed()
 
     def plot(self, ax: Any = None, view: Any = None) -> Any:
         """Draw a run in two variables over the feasible region and the objective's contours.
@@ -80,18 +88,19 @@ def trace(
     """
     if not isinstance(qp, QP):
         raise ValueError(f"qp must be a jaxqp.QP, not {type(qp).__name__}.")
+    qp, method = read_again(qp), read_method(solver)
     if capacity is None:
         layout = Layout.of(qp)
         capacity = 64 + 8 * (layout.n + layout.k)
     if not (isinstance(capacity, numbers.Integral) and capacity >= 1):
         raise ValueError(f"capacity must be a whole number, at least 1, not {capacity!r}.")
     warn_if_triangular(qp.Q)
-    run = _trace_batch(qp, read_method(solver), read_warm_start(warm_start, qp), capacity)
+    run = _trace_batch(qp, method, read_warm_start(warm_start, qp), capacity)
     truncated = concrete(run["truncated"])
     if truncated is not None and truncated.any():
         warn(f"The trace keeps only the first {capacity} iterates of the run. Raise `capacity`.")
     status = run["solution"].status
-    return report(Trace(**run, qp=qp), status, throw=False, was_cut=qp._cut_to_float32.holds)
+    return report(Trace(**run, qp=qp), status, throw=False, problem=qp, solver=method)
 
 
 @functools.partial(jax.jit, static_argnames="capacity")
