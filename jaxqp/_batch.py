@@ -1,32 +1,94 @@
 """A checked batch from its arrays to a differentiable `Solution`."""
 
+import dataclasses
 import functools
+from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh
 
 from ._arrays.vectors import Scalar
-from ._derivatives.rule import with_derivatives
+from ._derivatives.rule import Needs, with_derivatives
 from ._derivatives.smoothing import with_smoothing
 from ._engine.driver import find_optimum
-from ._engine.result import to_solution
-from ._jax.devices import over_devices
+from ._engine.result import Result
+from ._jax.broadcast import over_leading_axes
+from ._jax.devices import is_spread, over_devices
+from ._jax.form import in_type_of
 from ._methods.base import Method
+from ._model.concrete import concrete, has_values
 from ._model.data import Data, ranks_of
-from ._model.layout import Layout
-from ._model.soft import start_with_slacks, with_slacks, without_slacks
-from ._model.solution import Solution, WarmStart
+from ._model.solution import Solution, Status, WarmStart
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
 def solve_batch(
     data: Data, start: WarmStart | None, mu: Scalar | None, method: Method, mesh: Mesh | None
 ) -> Solution:
-    def solve_one(data: Data, start: WarmStart | None, mu: Scalar | None) -> Solution:
-        hard = with_slacks(data)
-        result, _ = find_optimum(hard, method, start_with_slacks(start, data))
-        result = with_smoothing(hard, with_derivatives(hard, result, method.batching), mu)
-        return without_slacks(to_solution(result, Layout.of(hard)), data)
+    """Not under `jit`, so that an eager call compiles no more than its problems need."""
+    leaves = jax.tree.leaves((data, start, mu))
+    if is_spread(leaves, mesh):
+        return _solve_spread(data, start, mu, method, mesh)
+    if all(map(has_values, leaves)):
+        return find_optimum(data, method, start).solution
+    return _solve(data, start, mu, method)
 
+
+@functools.partial(jax.jit, static_argnames="mesh")
+def _solve_spread(
+    data: Data, start: WarmStart | None, mu: Scalar | None, method: Method, mesh: Mesh | None
+) -> Solution:
     ranks = ranks_of(data), jax.tree.map(lambda _: 1, start), jax.tree.map(lambda _: 0, mu)
-    return over_devices(solve_one, (data, start, mu), ranks, mesh)
+    return over_devices(functools.partial(_solve, method=method), (data, start, mu), ranks, mesh)
+
+
+# The rule below lies around the solve, so that a program without derivatives keeps no factors.
+@functools.partial(jax.custom_jvp, nondiff_argnames="method")
+def _solve(data: Data, start: WarmStart | None, mu: Scalar | None, method: Method) -> Solution:
+    return _unless_invalid(find_optimum(data, method, start).solution, mu)
+
+
+@functools.partial(_solve.defjvp, symbolic_zeros=True)
+def _solve_jvp(method: Method, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    (data, start, mu), (ddata, _, dmu) = primals, tangents
+    leaves, structure = jax.tree.flatten((data, mu))
+    changes = jax.tree.leaves((ddata, dmu))
+    moving = [at for at, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+    def solution_at(*moved: jax.Array) -> Solution:
+        given = dict(enumerate(leaves)) | dict(zip(moving, moved, strict=True))
+        return _attach(*structure.unflatten(given.values()), result, solution, needs)
+
+    with in_type_of(data.c):
+        solution, result, *_ = find_optimum(data, method, start)
+        may_regularise = getattr(method, "fallback", False) and _may_hold(result.regularised)
+        needs = Needs(method.batching, _may_hold(result.degenerate), may_regularise)
+        return jax.jvp(solution_at, [leaves[at] for at in moving], [changes[at] for at in moving])
+
+
+@functools.partial(jax.jit, static_argnames="needs")
+def _attach(
+    data: Data, mu: Scalar | None, result: Result, solution: Solution, needs: Needs
+) -> Solution:
+    def attach_one(data: Data, result: Result, solution: Solution, mu: Scalar | None) -> Solution:
+        solution = with_smoothing(data, result, with_derivatives(data, result, solution, needs), mu)
+        return _unless_invalid(solution, mu)
+
+    found = jax.tree.map(lambda leaf: leaf.ndim - result.status.ndim, (result, solution))
+    ranks = ranks_of(data), *found, jax.tree.map(lambda _: 0, mu)
+    return over_leading_axes(attach_one, (data, result, solution, mu), ranks)
+
+
+def _may_hold(flags: jax.Array) -> bool:
+    known = concrete(flags)
+    return known is None or bool(np.any(known))
+
+
+def _unless_invalid(solution: Solution, mu: Scalar | None) -> Solution:
+    """A traced `smoothing` could not be refused beforehand."""
+    if mu is None:
+        return solution
+    status = jnp.where((mu >= 0) & (mu < jnp.inf), solution.status, Status.INVALID_INPUT)
+    return dataclasses.replace(solution, status=status)

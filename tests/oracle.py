@@ -45,6 +45,18 @@ def kkt_error(problem, x, y, z, z_box):
     return np.concatenate(errors).max()
 
 
+def row_error(problem, x):
+    """The worst violation of a constraint, relative to that constraint's own terms."""
+    _, _, normals, lower, upper = stacked(problem)
+    values, terms = normals @ np.asarray(x, float), np.abs(normals) @ np.abs(x)
+    errors = [
+        np.maximum(sign * (values - limit), 0)[finite] / (terms + np.abs(limit) + 1e-300)[finite]
+        for sign, limit in ((1, upper), (-1, lower))
+        for finite in [np.isfinite(limit)]
+    ]
+    return np.concatenate(errors).max(initial=0)
+
+
 def proves_infeasible(problem, y, z, z_box, tol=1e-7):
     _, _, normals, lower, upper = stacked(problem)
     u = np.concatenate([y, z, z_box]).astype(float)
@@ -88,6 +100,9 @@ def verdicts(planted, solution, tol=1e-6):
             return proves_infeasible(case.plain, *multipliers, tol)
         if status == "UNBOUNDED":
             return proves_unbounded(case.plain, x, tol)
+        if proofs is not None and row_error(case.problem, answers[0][i]) > tol:
+            return False
+        x = x - case.origin
         return kkt_error(case.plain, x, *multipliers) <= tol and has_optimal_value(case, x, tol)
 
     def verdict(i, case, status):

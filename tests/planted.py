@@ -17,6 +17,7 @@ class Planted(NamedTuple):
     x: np.ndarray  # a minimiser of `plain`, if there is one
     plain: dict  # the problem before it was badly scaled, on which answers are judged
     units: dict  # what multiplies each field of an answer to `problem` to give one to `plain`
+    origin: np.ndarray | float = 0.0  # and what is then taken from its x
 
 
 def regular(rng, n=5, p=1, m=6, rank=None):
@@ -36,10 +37,11 @@ def regular(rng, n=5, p=1, m=6, rank=None):
     return _named(Q, c, A, A @ x, G, lower, upper), x
 
 
-def hard(rng, n=6, p=2, m=8, status="SOLVED", orders=8):
+def hard(rng, n=6, p=2, m=8, status="SOLVED", orders=20, shift=1e4):
     """Any rank of Q; dependent, zero and pinned rows; weak multipliers; bad scaling.
 
-    Half of the problems have rows and variables scaled over `orders` orders of magnitude.
+    Half of the problems have rows and variables scaled over `orders` orders of magnitude. In a
+    third, the origin is moved by up to `shift`.
     """
     whole = rng.random() < 0.4  # small integers make exact ties
 
@@ -76,8 +78,9 @@ def hard(rng, n=6, p=2, m=8, status="SOLVED", orders=8):
         lower[p + m - 1] -= gap
         upper[p + m - 1] -= gap
     plain = _named(Q, c, rows[:p], upper[:p], rows[p:], lower[p:], upper[p:])
-    problem, units = _rescaled(rng, plain, orders * (rng.random() < 0.5))
-    return Planted(problem, status, x, plain, units)
+    origin = draw(n) * np.round(shift ** rng.random()) * (rng.random() < 1 / 3)
+    problem, units = _rescaled(rng, _shifted(plain, origin), orders * (rng.random() < 0.5))
+    return Planted(problem, status, x, plain, units, origin)
 
 
 def mixed(seed, count, **sizes):
@@ -123,6 +126,18 @@ def _limits_around(rng, values, p):
     upper = np.where(pinned | (side > 0), values, values + room[1])
     sign = np.where(pinned, rng.choice([-1, 1], k), side)
     return lower, upper, sign * rng.integers(1, 20, k) / 8 * (rng.random(k) < 0.7)
+
+
+def _shifted(plain, origin):
+    def product(matrix):
+        values = plain[matrix] @ origin
+        return np.where(
+            np.abs(values) < 1e-13 * (np.abs(plain[matrix]) @ np.abs(origin)), 0, values
+        )
+
+    of_A, of_G = product("A"), product("G")
+    moves = dict(c=-product("Q"), b=of_A, h=of_G, h_lower=of_G, lb=origin, ub=origin)
+    return plain | {key: _without_roundoff(plain[key] + move) for key, move in moves.items()}
 
 
 def _rescaled(rng, plain, orders):

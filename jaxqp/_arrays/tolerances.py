@@ -1,11 +1,19 @@
-"""Thresholds, as powers of the dtype's machine epsilon."""
+"""Every threshold that depends on the float type, with its reason.
+
+Two types matter. Rounding in the *arithmetic* follows the type that a kernel computes in. Rounding
+in the *data* follows the type that it came in, which on a CPU may be the narrower one. Each
+function takes the first; those about the data look the second up. Figures are for float64, then
+float32.
+"""
 
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from .._jax.form import data_type
 
-def epsilon(dtype: DTypeLike, power: float = 1.0) -> float:
-    return float(jnp.finfo(dtype).eps) ** power
+
+def epsilon(dtype: DTypeLike) -> float:
+    return float(jnp.finfo(dtype).eps)
 
 
 def tiny(dtype: DTypeLike) -> float:
@@ -13,21 +21,104 @@ def tiny(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).tiny)
 
 
+# Rounding in the arithmetic
+
+
 def noise(dtype: DTypeLike) -> float:
-    """Relative rounding error of a short calculation: 2e-14 in float64, 9e-7 in float32."""
-    return epsilon(dtype, 0.875)
+    """2e-14, 9e-7: the relative error of a short calculation."""
+    return epsilon(dtype) ** 0.875
 
 
 def negligible(dtype: DTypeLike) -> float:
-    """Relative size below which a pivot counts as zero: 2e-12 in float64, 6e-6 in float32."""
-    return epsilon(dtype, 0.75)
+    """2e-12, 6e-6: the relative pivot that counts as zero in fresh factors."""
+    return epsilon(dtype) ** 0.75
+
+
+def least_pivot(dtype: DTypeLike) -> float:
+    """4e-10, 7e-5: the relative pivot that drift can fake in factors that were often updated."""
+    return epsilon(dtype) ** 0.6
+
+
+def half_precision(dtype: DTypeLike) -> float:
+    """1e-8, 3e-4: the error of a figure that has lost half its digits, and is no longer trusted."""
+    return epsilon(dtype) ** 0.5
+
+
+def proximal_weight(dtype: DTypeLike) -> float:
+    """1e-6, 3e-3: relative curvature that lets x cross its region, yet keeps most digits."""
+    return epsilon(dtype) ** 0.375
+
+
+def least_health(dtype: DTypeLike) -> float:
+    """5e-7, 2e-3: what deleting rows may leave of a triangular factor before it is made afresh."""
+    return epsilon(dtype) ** 0.4
+
+
+def clearly_nonzero(dtype: DTypeLike) -> float:
+    """1e-4, 2e-2: the share of the largest entry that no build-up of rounding explains."""
+    return epsilon(dtype) ** 0.25
+
+
+def spillover(dtype: DTypeLike) -> float:
+    """1e-2, 0.14: the share of a vector's largest entry by which a tolerance judges the others.
+
+    Elimination spreads rounding between entries. Times `noise`, this is one epsilon.
+    """
+    return epsilon(dtype) ** 0.125
+
+
+# Rounding in the data
+
+
+def is_widened(dtype: DTypeLike) -> bool:
+    return data_type(dtype) != dtype
+
+
+def data_noise(dtype: DTypeLike) -> float:
+    """2e-14, 9e-7: the relative error of an entry that a short calculation made."""
+    return noise(data_type(dtype))
+
+
+def entry_rounding(dtype: DTypeLike) -> float:
+    """2e-15, 1e-6: the relative error to allow each term of a product with the data."""
+    return 8 * epsilon(data_type(dtype))
+
+
+def dependence_tol(dtype: DTypeLike) -> float:
+    """The relative pivot at which a row depends on others: 5e-7 for widened float32 data."""
+    return max(negligible(dtype), entry_rounding(dtype) / 2)
+
+
+def convexity_margin(dtype: DTypeLike, n: int) -> float:
+    """7e-11, 3e-5: the share of its diagonal that outweighs the rounding of a computed Q."""
+    eps = epsilon(data_type(dtype))
+    return max(eps**0.65, n * eps)
+
+
+# What a claim has to meet
 
 
 def default_tol(dtype: DTypeLike) -> float:
-    """The largest relative residual of a solved problem: 2e-9 in float64, 2e-4 in float32."""
-    return epsilon(dtype, 0.55)
+    """2e-9, 2e-4: the largest relative residual of a solved problem."""
+    return epsilon(data_type(dtype)) ** 0.55
 
 
 def target_tol(tol: float, dtype: DTypeLike) -> float:
-    """The residual that ends the search at once; up to `tol` is accepted only after more tries."""
-    return tol * epsilon(dtype, 0.15)
+    """1e-11, 1e-5: the residual that ends the search at once. `tol` is accepted after more tries.
+
+    It follows the arithmetic, so a widened problem is solved to the last bit of its own type.
+    """
+    return min(tol, epsilon(dtype) ** 0.55) * epsilon(dtype) ** 0.15
+
+
+def certificate_tol(dtype: DTypeLike) -> float:
+    """7e-15, 9e-7: how nearly the terms in each entry of a certificate must cancel.
+
+    A proof that holds less well would also pass for rows that do meet, far away.
+    """
+    return min(data_noise(dtype), 4 * entry_rounding(dtype))
+
+
+def level_slope(dtype: DTypeLike) -> float:
+    """4e-5, 1e-3: a slope along a flat direction, relative to c, that is never mere rounding."""
+    return min(clearly_nonzero(data_type(dtype)) / 3, 1e-3)

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
+from .._jax.form import current_form
+
 Scalar = Float[Array, ""]
 Index = Int[Array, ""]
 Flag = Bool[Array, ""]
@@ -25,6 +27,9 @@ def put(
 ) -> Shaped[Array, "n ..."]:
     """`array.at[index].set(value)` without a scatter; the index is clamped."""
     value = jnp.asarray(value, array.dtype)
+    if not current_form().sequential:
+        here = lax.broadcasted_iota(jnp.int32, array.shape, 0) == jnp.clip(index, 0, len(array) - 1)
+        return jnp.where(here, value, array)
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
@@ -42,9 +47,11 @@ def first(mask: Bool[Array, " n"]) -> Index:
 def near_argmax(scores: Float[Array, " n"]) -> Index:
     """Index of the largest score if one is positive, else of any that is not.
 
-    Positive floats sort like their bit patterns, so the index can ride in the last bits through
-    one integer reduction. Scores within 2n ulps of each other tie, and the first wins.
+    Positive floats sort like their bit patterns, so on a CPU the index rides in the last bits
+    through one integer reduction. Scores within 2n ulps of each other tie, and the first wins.
     """
+    if not current_form().on_cpu:  # a TPU has no such cast for float64
+        return lax.argmax(scores, 0, jnp.int32)
     integer = _integer_like(scores)
     last_bits = (1 << (len(scores) - 1).bit_length()) - 1
     keys = (lax.bitcast_convert_type(scores, integer) | last_bits) - lax.iota(integer, len(scores))
@@ -53,6 +60,8 @@ def near_argmax(scores: Float[Array, " n"]) -> Index:
 
 def largest(array: Float[Array, "..."]) -> Scalar:
     """The largest magnitude, or NaN; zero for an empty array. It has no derivative."""
+    if not current_form().on_cpu:
+        return jnp.max(jnp.abs(lax.stop_gradient(array)), initial=0)
     # Magnitudes sort like their bit patterns, and integers compare several times faster.
     bits = lax.bitcast_convert_type(jnp.abs(array), _integer_like(array))
     return lax.bitcast_convert_type(jnp.max(_folded(jnp.maximum, bits), initial=0), array.dtype)
@@ -69,6 +78,11 @@ def every(mask: Bool[Array, "..."]) -> Flag:
 def inner(left: Float[Array, " n"], right: Float[Array, " n"]) -> Scalar:
     """`left @ right`."""
     return jnp.sum(_folded(jnp.add, left * right, may_repeat=False))
+
+
+def power_of_two(size: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The power of two nearest to `size`, by which scaling rounds nothing."""
+    return lax.reduce_precision(size, jnp.finfo(size.dtype).nexp, 0)
 
 
 def ratio_test(
@@ -90,7 +104,7 @@ def _folded(combine: Callable[..., Array], array: Array, may_repeat: bool = True
     solve. An odd middle entry lies in both halves.
     """
     array = array.ravel()
-    while 32 < len(array) <= 1024:
+    while 32 < len(array) <= 1024 and current_form().on_cpu:
         half = (len(array) + 1) // 2
         head, tail = array[:half], array[-half:]
         if len(array) % 2 and not may_repeat:

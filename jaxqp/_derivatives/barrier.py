@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from .._arrays.tolerances import default_tol, target_tol
 from .._arrays.vectors import Index, Scalar, largest, ratio_test
 from .._jax.control import while_loop
-from .._linalg.basis import inverse_cholesky
+from .._linalg.cholesky import inverse_cholesky
 from .._linalg.face import diagonal
 
 MAX_NEWTON_STEPS = 60

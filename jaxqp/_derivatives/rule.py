@@ -8,13 +8,15 @@ If (r, s) is the change of these residuals when the data moves and (x, u) stands
 
     Q dx + N du = -r,         N' dx = -s,         d objective = x'(dQ x / 2 + dc) + u's.
 
+A saturated row is a term of the cost, whose multiplier moves with its cap alone.
+
 The basis that the solve left solves that system, and JAX transposes the rule for reverse mode.
 The rule calls `_optimum` again for x and u, so it can be differentiated in turn.
 """
 
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,67 +26,123 @@ from jaxtyping import Array, Float
 
 from .._arrays.vectors import Scalar
 from .._engine.result import Result
-from .._jax.batching import Batching, full_precision, run_stages
-from .._linalg.basis import Basis, solve_kkt
+from .._jax.batching import Stage
+from .._jax.control import repeat
+from .._jax.form import Batching, full_precision, in_type_of
+from .._jax.kernel import run_program
+from .._jax.program import Program
+from .._linalg.basis import solve_kkt
 from .._model.data import Data
-from .._model.layout import Layout, stack
-from .._model.solution import Status
+from .._model.layout import Layout, crossed, stack
+from .._model.solution import Solution, Status
 from .._model.stacked import symmetric_part
+from .degeneracy import hold_implied_equalities
+
+REFINEMENTS = 3  # of a solve with a regularised basis; see `refinable_share`
 
 Point = tuple[Float[Array, " n"], Float[Array, " k"], Scalar]  # x, multipliers, objective
 
 
-def with_derivatives(data: Data, result: Result, batching: Batching = "auto") -> Result:
-    """Make the result of one problem, found under `stop_gradient`, differentiable in its data."""
-    x, multipliers, objective = _optimum(data, lax.stop_gradient(result), batching)
-    return result._replace(x=x, multipliers=multipliers, objective=objective)
+class Needs(NamedTuple):
+    """What the rule compiles. A caller that knows its results can leave the rare parts out."""
+
+    batching: Batching
+    degenerate: bool = True
+    regularised: bool = True
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _optimum(data: Data, result: Result, batching: Batching) -> Point:
-    return result.x, result.multipliers, result.objective
+def with_derivatives(data: Data, result: Result, solution: Solution, needs: Needs) -> Solution:
+    """Make the solution of one problem, which `result` gave, differentiable in its data."""
+    result, objective = lax.stop_gradient((result, solution.objective))
+    return at_point(solution, Layout.of(data), _optimum(data, result, objective, needs))
+
+
+def at_point(solution: Solution, layout: Layout, point: Point) -> Solution:
+    x, multipliers, objective = point
+    y, z, z_box = layout.split(multipliers)
+    return dataclasses.replace(solution, x=x, objective=objective, y=y, z=z, z_box=z_box)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def _optimum(data: Data, result: Result, objective: Scalar, needs: Needs) -> Point:
+    return result.x, result.multipliers, objective
 
 
 @functools.partial(_optimum.defjvp, symbolic_zeros=True)
-@full_precision
-def _optimum_jvp(
-    batching: Batching, primals: tuple[Data, Result], tangents: tuple[Data, Any]
-) -> tuple[Point, Point]:
-    data, result = primals
-    point = _optimum(data, result, batching)
-    # A failed problem is masked on the way in and on the way out, since 0 * NaN is NaN.
-    solved = result.status == Status.SOLVED
-    if_solved: Callable[[Array], Array] = lambda array: jnp.where(solved, array, 0)  # noqa: E731
-    x, multipliers = if_solved(point[0]), if_solved(point[1])
-    side, n = result.basis.side, len(x)
-
+def _optimum_jvp(needs: Needs, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
     change = jax.tree.map(
         lambda leaf: None if isinstance(leaf, SymbolicZero) else leaf, tangents[0]
     )
-    of_cost, of_normals, of_limits = residual_change(change, Layout.of(data), x, multipliers, side)
-    of_cost, of_limits = if_solved(of_cost), if_solved(of_limits)
+    with in_type_of(primals[1].x):
+        point = _optimum(*primals, needs)
+        return point, _movement(primals[0], primals[1], point, change, needs)
+
+
+@full_precision
+def _movement(data: Data, result: Result, point: Point, change: Data, needs: Needs) -> Point:
+    # A failed problem is masked on the way in and on the way out, since 0 * NaN is NaN.
+    def if_solved(array: Array) -> Array:
+        return jnp.where(result.status == Status.SOLVED, array, 0)
+
+    layout, x, multipliers = Layout.of(data), if_solved(point[0]), if_solved(point[1])
+    n, saturated = len(x), result.saturated
+    problem = stack(jax.tree.map(if_solved, data))
+    swapped = crossed(data) if len(layout.soft_sides) == 2 else False
+    side = jnp.where(swapped, -result.active, result.active)
+    if needs.degenerate:
+        side = jnp.where(side != 0, side, _nearest_side(*lax.stop_gradient((data, x))))
+    of_cost, of_normals, of_values, dlower, dupper = _changes(change, layout, x, multipliers)
+    of_cost = if_solved(of_cost)
+    of_limits = if_solved(of_values - jnp.where(side > 0, dupper, dlower))
+    dc = jnp.zeros_like(x) if change.c is None else if_solved(change.c)
+    force, du = of_cost + if_solved(of_normals), jnp.zeros_like(multipliers)
+    dobjective = x @ (of_cost + dc) / 2 + multipliers @ of_limits
+
+    if saturated is not None:
+        dcaps = if_solved(layout.join(None, change.penalty, None, jnp.zeros((), x.dtype)))
+        du = saturated * dcaps
+        force += problem.combine(du)
+        dobjective += du @ jnp.where(
+            saturated != 0, problem.values(x) - problem.limits(saturated), 0
+        )
+        if len(layout.soft_sides) == 2:  # the price of crossed limits
+            gap, caps = (
+                jnp.where(swapped, v, 0) for v in (problem.upper - problem.lower, problem.caps)
+            )
+            dobjective += dcaps @ gap + caps @ if_solved(dlower - dupper)
 
     def kkt_product(vector: Float[Array, " n+k"]) -> Float[Array, " n+k"]:
-        problem = stack(jax.tree.map(if_solved, data))
+        """With every normal: the solve ignores, and leaves zero, those that it does not hold."""
         dx, du = vector[:n], vector[n:]
-        force = problem.Q @ dx + problem.combine(jnp.where(side != 0, du, 0))
-        return jnp.concatenate([force, jnp.where(side != 0, problem.values(dx), 0)])
+        return jnp.concatenate([problem.Q @ dx + problem.combine(du), problem.values(dx)])
 
     def kkt_solve(_: Any, vector: Float[Array, " n+k"]) -> Float[Array, " n+k"]:
-        inputs = lax.stop_gradient((data.Q, result.basis, vector))
-        return if_solved(run_stages([_solve_kkt], [inputs], batching))
+        return if_solved(run_program(_program(needs), (data, result, vector)))
 
     # One array, because JAX cannot transpose a linear solve over a pytree with zero leaves.
-    residual = jnp.concatenate([of_cost + if_solved(of_normals), of_limits])
+    residual = jnp.concatenate([force, of_limits])
     moved = if_solved(lax.custom_linear_solve(kkt_product, -residual, kkt_solve, symmetric=True))
-    dc = jnp.zeros_like(x) if change.c is None else if_solved(change.c)
-    return point, (moved[:n], moved[n:], x @ (of_cost + dc) / 2 + multipliers @ of_limits)
+    return moved[:n], moved[n:] + du, dobjective
 
 
-def residual_change(
-    change: Data, layout: Layout, x: Array, multipliers: Array, side: Array
-) -> tuple[Float[Array, " n"], Float[Array, " n"], Float[Array, " k"]]:
-    """`dQ x + dc`, `dN u` and `dN' x - dlimits`. Arrays that do not change are None."""
+def _nearest_side(data: Data, x: Float[Array, " n"]) -> Float[Array, " k"]:
+    """The limit at which a constraint outside the working set would be held."""
+
+    def nearest(values: Any, lower: Array | None, upper: Array | None) -> Array | None:
+        if lower is None:
+            return None
+        return (
+            -jnp.ones_like(lower)
+            if upper is None
+            else jnp.sign(jnp.abs(values - lower) - jnp.abs(upper - values))
+        )
+
+    of_G = None if data.G is None else nearest(data.G @ x, data.h_lower, data.h)
+    return Layout.of(data).join(None, of_G, nearest(x, data.lb, data.ub), jnp.ones((), x.dtype))
+
+
+def _changes(change: Data, layout: Layout, x: Array, multipliers: Array) -> tuple[Array, ...]:
+    """`dQ x + dc`, `dN u`, `dN' x` and the limits' changes. Arrays that do not change are None."""
     y, z, _ = layout.split(multipliers)
     zero = jnp.zeros((), x.dtype)
     of_cost = of_normals = jnp.zeros_like(x)
@@ -99,12 +157,35 @@ def residual_change(
         of_normals, dGx = of_normals + z @ change.G, change.G @ x
     lower = layout.join(change.b, change.h_lower, change.lb, zero)
     upper = layout.join(change.b, change.h, change.ub, zero)
-    of_limits = layout.join(dAx, dGx, None, zero) - jnp.where(side > 0, upper, lower)
-    return of_cost, of_normals, jnp.where(side != 0, of_limits, 0)
+    return of_cost, of_normals, layout.join(dAx, dGx, None, zero), lower, upper
 
 
-@jax.jit
-@full_precision
-def _solve_kkt(_: None, inputs: tuple[Array, Basis, Array]) -> Float[Array, " n+k"]:
-    Q, basis, vector = inputs
-    return jnp.concatenate(solve_kkt(symmetric_part(Q), basis, vector[: len(Q)], vector[len(Q) :]))
+@functools.cache
+def _program(needs: Needs) -> Program:
+    """The basis is completed in a stage of its own, which the columns of a Jacobian share."""
+    stages = [Stage(lambda _, result: result, lambda inputs: inputs[1])]
+    if needs.degenerate:
+        is_degenerate = lambda result: result.degenerate & (result.status == Status.SOLVED)  # noqa: E731
+        stages.append(Stage(_complete_basis, lambda inputs: inputs[0], is_degenerate))
+    stages.append(Stage(functools.partial(_solve, needs.regularised), lambda inputs: inputs[::2]))
+    return Program(tuple(stages), needs.batching, blank=lambda inputs: inputs[2])
+
+
+def _complete_basis(result: Result, data: Data) -> Result:
+    return result._replace(basis=hold_implied_equalities(stack(data), result))
+
+
+def _solve(refines: bool, result: Result, inputs: tuple[Data, Array]) -> Float[Array, " n+k"]:
+    problem, basis = stack(inputs[0]), result.basis
+    force, shift = jnp.split(inputs[1], [problem.n])
+    dx, du = solve_kkt(problem.Q, basis, force, shift)
+
+    def correct(_: Array, moved: tuple[Array, Array]) -> tuple[Array, Array]:
+        dx, du = moved
+        left = force - problem.Q @ dx - problem.combine(du), shift - problem.values(dx)
+        more = solve_kkt(problem.Q, basis, *left)
+        return dx + more[0], du + more[1]
+
+    if refines:
+        dx, du = repeat(jnp.where(result.regularised, REFINEMENTS, 0), correct, (dx, du))
+    return jnp.concatenate([dx, du])

@@ -20,14 +20,15 @@ from .._arrays.tolerances import negligible, noise
 from .._arrays.vectors import Flag, Scalar, gather, indices, largest
 from .._engine.reporting import concrete
 from .._engine.result import Result
-from .._jax.batching import full_precision
 from .._jax.control import select
+from .._jax.form import full_precision
 from .._model.data import Data
 from .._model.inputs import as_array
-from .._model.layout import stack
-from .._model.solution import Status
+from .._model.layout import Layout, stack
+from .._model.solution import Solution, Status
 from .._model.stacked import Stacked
 from .barrier import Barrier, Centre, find_centre
+from .rule import at_point
 
 
 def read_smoothing(smoothing: Any, dtype: Any) -> Scalar | None:
@@ -42,10 +43,10 @@ def read_smoothing(smoothing: Any, dtype: Any) -> Scalar | None:
 
 
 @full_precision
-def with_smoothing(data: Data, result: Result, mu: Scalar | None) -> Result:
+def with_smoothing(data: Data, result: Result, solution: Solution, mu: Scalar | None) -> Solution:
     """Give one problem's result the path's derivatives. Without a path, it keeps its own."""
     if mu is None:
-        return result
+        return solution
     usable = (result.status == Status.SOLVED) & (mu > 0)
     problem, optimum = _zero_unless(usable, (stack(data), lax.stop_gradient(result)))
     barrier = _barrier_around(problem, optimum, jnp.where(usable, mu, 1))
@@ -56,12 +57,11 @@ def with_smoothing(data: Data, result: Result, mu: Scalar | None) -> Result:
     centre = _zero_unless(found, centre)._replace(slacks=jnp.where(found, centre.slacks, 1))
     step, multipliers = _differentiable(_zero_unless(found, barrier), centre, optimum)
     x = optimum.x + step @ optimum.basis.directions
-    exact = result.x, result.multipliers, result.objective
+    layout = Layout.of(data)
+    exact = solution.x, layout.join(solution.y, solution.z, solution.z_box, mu), solution.objective
     smooth = select(found, (x, multipliers, problem.objective(x)), exact)
     valid = (mu >= 0) & (mu < jnp.inf)  # a traced parameter could not be refused beforehand
-    x, multipliers, objective = _moving_like(_zero_unless(valid, smooth), exact)
-    status = jnp.where(valid, result.status, Status.INVALID_INPUT)
-    return result._replace(x=x, multipliers=multipliers, objective=objective, status=status)
+    return at_point(solution, layout, _moving_like(_zero_unless(valid, smooth), exact))
 
 
 def _barrier_around(problem: Stacked, optimum: Result, mu: Scalar) -> Barrier:

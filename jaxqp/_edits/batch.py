@@ -9,15 +9,16 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays.vectors import Flag, gather
-from .._derivatives.rule import with_derivatives
-from .._engine.careful import Guess, solve_carefully
+from .._derivatives.rule import Needs, with_derivatives
+from .._engine.attempts import solve_in_attempts
 from .._engine.driver import find_optimum
-from .._engine.result import Result, to_solution
+from .._engine.guess import Guess
+from .._engine.result import Result, settled, to_solution
 from .._engine.scaling import equilibrate
 from .._homotopy.updates import with_count
-from .._jax.batching import full_precision, run_rarely, run_stages
 from .._jax.broadcast import over_leading_axes
-from .._methods.base import NO_TAPE, Method
+from .._jax.kernel import run_kernel, run_rarely
+from .._methods.base import NO_TAPE, Method, tol_of
 from .._model.data import Data, arrays_of, batch_of, ranks_of
 from .._model.inputs import batch_shape
 from .._model.layout import Layout, stack
@@ -49,12 +50,12 @@ def solve_and_keep(qp: QP, method: Method, start: WarmStart | None) -> tuple[Kep
     """Solve a batch, keeping its factors and the factor that proves it convex."""
 
     def solve_one(data: Data, start: WarmStart | None) -> Kept:
-        result, _ = find_optimum(data, method, start)
-        units = run_stages([_units], [lax.stop_gradient(data)], method.batching)
+        result = find_optimum(data, method, start).result
+        units = run_kernel(_units, lax.stop_gradient(data), method.batching)
         return Kept(_solution(data, result, method), _factors_of(result, units), jnp.array(False))
 
     def factor_one(Q: Array) -> Array:
-        return run_stages([_inverse_factor], [lax.stop_gradient(Q)], method.batching)
+        return run_kernel(_first_factor, lax.stop_gradient(Q), method.batching)
 
     ranks = ranks_of(qp), jax.tree.map(lambda _: 1, start)
     inverse_factor = over_leading_axes(factor_one, (qp.Q,), (2,))
@@ -83,7 +84,7 @@ def apply_edit(
 
     def update_one_factor(inverse_factor: Array, Q: Array) -> Array:
         Q = lax.stop_gradient(Q)
-        inverse_factor = run_stages([_update_factor], [(inverse_factor, Q, edit)], method.batching)
+        inverse_factor = run_kernel(_update_factor, (inverse_factor, Q, edit), method.batching)
         # A Q that was not convex left nothing to update; one that seems not to be is asked again.
         return run_rarely(
             ~is_convex(inverse_factor), _inverse_factor, inverse_factor, Q, method.batching
@@ -91,7 +92,7 @@ def apply_edit(
 
     def edit_one(data: Data, factors: Factors) -> Kept:
         fixed, factors, change = lax.stop_gradient((data, factors, edit))
-        attempt = run_stages([_reoptimise], [(fixed, factors, change, method)], method.batching)
+        attempt = run_kernel(_reoptimise, (fixed, factors, change, method), method.batching)
         failed = attempt.result.status == Status.INACCURATE
         if fall_back:
             attempt = run_rarely(failed, _solve_anew, attempt, (fixed, method), method.batching)
@@ -106,9 +107,7 @@ def apply_edit(
     return qp, over_leading_axes(edit_one, (qp, factors), (ranks_of(qp), ranks)), inverse_factor
 
 
-@jax.jit
-@full_precision
-def _reoptimise(_: None, inputs: Any) -> Attempt:
+def _reoptimise(inputs: Any) -> Attempt:
     data, factors, edit, method = inputs
     problem = stack(data)
     factors, steps = edit.refit(factors, problem, Layout.of(data))
@@ -118,33 +117,31 @@ def _reoptimise(_: None, inputs: Any) -> Attempt:
     return Attempt(result._replace(steps=result.steps + steps), *factors[2:])
 
 
-@jax.jit
-@full_precision
 def _solve_anew(attempt: Attempt, inputs: tuple[Data, Method]) -> Attempt:
     result, (data, method) = attempt.result, inputs
     problem = stack(data)
     side = jnp.where(attempt.usable, result.basis.side, 0)
     side = jnp.where(jnp.isfinite(problem.limits(side)), side, 0)
-    guess = Guess(jnp.zeros_like(problem.c), side, attempt.usable)
-    result, _ = solve_carefully(problem, method, guess, result.steps, NO_TAPE)
+    guess = Guess(jnp.zeros_like(problem.c), side, None, attempt.usable)
+    result, _ = solve_in_attempts(
+        problem, Layout.of(data), method, guess, NO_TAPE, steps=result.steps
+    )
     return Attempt(result, *_factors_of(result, equilibrate(problem).units)[2:])
 
 
-@jax.jit
-@full_precision
-def _units(_: None, data: Data) -> Float[Array, " n"]:
+def _units(data: Data) -> Float[Array, " n"]:
     return equilibrate(stack(data)).units
 
 
-@jax.jit
-@full_precision
 def _inverse_factor(_: Any, Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return inverse_factor_of(symmetric_part(Q))
 
 
-@jax.jit
-@full_precision
-def _update_factor(_: None, inputs: tuple[Array, Array, VariableEdit]) -> Float[Array, "n n"]:
+def _first_factor(Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return _inverse_factor(None, Q)
+
+
+def _update_factor(inputs: tuple[Array, Array, VariableEdit]) -> Float[Array, "n n"]:
     inverse_factor, Q, edit = inputs
     return edit.update_factor(inverse_factor, symmetric_part(Q))
 
@@ -155,4 +152,9 @@ def _factors_of(result: Result, units: Float[Array, " n"]) -> Factors:
 
 
 def _solution(data: Data, result: Result, method: Method) -> Solution:
-    return to_solution(with_derivatives(data, result, method.batching), Layout.of(data))
+    fixed = lax.stop_gradient(data)
+    problem = stack(fixed)
+    result = settled(problem, result, tol_of(method, problem))
+    return with_derivatives(
+        data, result, to_solution(fixed, problem, result), Needs(method.batching)
+    )

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arrays.tolerances import epsilon, tiny
+from .._arrays.tolerances import convexity_margin, tiny
 from .._arrays.vectors import Index, indices, put
 from .._jax.control import repeat
-from .._linalg.basis import Projection, inverse_cholesky, reflect
+from .._linalg.basis import Projection, reflect
+from .._linalg.cholesky import inverse_cholesky
 from .._linalg.face import diagonal
 
 
@@ -48,4 +49,4 @@ def with_variable(
 
 def _margin(Q: Float[Array, "n n"]) -> Float[Array, " n"]:
     own = jnp.abs(diagonal(Q))
-    return jnp.where(own > 0, epsilon(Q.dtype, 0.65) * own, tiny(Q.dtype) ** 0.5)
+    return jnp.where(own > 0, convexity_margin(Q.dtype, len(Q)) * own, tiny(Q.dtype) ** 0.5)

@@ -10,24 +10,23 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays.tolerances import noise, target_tol, tiny
-from .._arrays.vectors import Flag, Index, Scalar, first, gather, indices, largest, take
+from .._arrays.tolerances import noise
+from .._arrays.vectors import Flag, Index, first, gather, indices, take
+from .._engine.certificates import check_ray, refine_ray
 from .._engine.result import Result, result_of
-from .._engine.verify import Checked, Scale, check_optimum, check_ray, without_roundoff
+from .._engine.verify import check_optimum, polish
 from .._homotopy.step import (
     HomotopyState,
     Line,
-    least_extent,
     proof_of_infeasibility,
     set_out,
     step,
 )
 from .._homotopy.updates import Gauge, best_to_replace, enter, entry_of, free_slot
 from .._jax.control import cond, while_loop
-from .._linalg.basis import Basis, project
-from .._linalg.face import refine
+from .._linalg.basis import Basis
 from .._methods.base import Method, step_budget, tol_of, usual_budget
-from .._model.solution import RUNNING, Residuals, Status, status_of
+from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
 
 MAX_PASSES = 3
@@ -59,14 +58,16 @@ def reoptimise(problem: Stacked, factors: Factors, method: Method) -> tuple[Resu
     state = state._replace(steps=released, status=status_of((~usable, Status.INACCURATE)))
     state, cost, ray = _follow(line, gauge, state, budget)
 
-    scale, bounded = Scale(gauge.units, least_extent(problem, gauge)), ~jnp.any(ray != 0)
+    bounded = ~jnp.any(ray != 0)
     reached = problem._replace(c=jnp.where(bounded, problem.c, cost))
-    optimum, sound = _polish(reached, state, scale, tol)
-    arrived = (state.status == Status.SOLVED) & sound & (optimum.error <= tol)
+    optimum = polish(reached, state.basis, state.x, state.multipliers, None, gauge.units, -1.0)
+    arrived = (state.status == Status.SOLVED) & ~optimum.doubtful & (optimum.error <= tol)
     result = cond(
         arrived & bounded,
-        lambda: result_of(optimum, state.basis, jnp.int32(Status.SOLVED), state.steps),
-        lambda: _failure(problem, state, ray, arrived, scale, target_tol(tol, ray.dtype)),
+        lambda: result_of(
+            optimum, state.basis, None, gauge.units, jnp.int32(Status.SOLVED), state.steps
+        ),
+        lambda: _failure(problem, state, ray, arrived, gauge.units),
     )
     duals = gather(
         jnp.where(arrived, optimum.multipliers, state.multipliers), state.basis.constraint
@@ -158,49 +159,20 @@ def _follow(
     return state, c + dc, ray
 
 
-def _polish(
-    problem: Stacked, state: HomotopyState, scale: Scale, tol: float
-) -> tuple[Checked, Flag]:
-    """The minimum on the last face, computed anew; and whether the basis is still sound.
-
-    Refinement can hide the drift of a basis from x, but not from derivatives. So it counts as sound
-    only if its first solve is within the tolerance.
-    """
-    basis = state.basis
-
-    def one_pass(carry: tuple[Checked, Scalar, Index]) -> tuple[Checked, Scalar, Index]:
-        checked, first_error, passes = carry
-        point = refine(problem, basis, checked.x, checked.multipliers, passes=1)
-        checked = check_optimum(problem, *point, basis.side, scale)
-        imbalance = checked.residuals.dual / (largest(checked.force_sizes) + tiny(state.x.dtype))
-        error = jnp.maximum(checked.primal_error, imbalance)
-        return checked, jnp.where(passes == 0, error, first_error), passes + 1
-
-    def unfinished(carry: tuple[Checked, Scalar, Index]) -> Flag:
-        return (carry[0].error > noise(state.x.dtype)) & (carry[2] < MAX_PASSES)
-
-    flat_part = project(basis, basis.directions @ (state.x / scale.units**2), basis.flat).direction
-    unknown = jnp.full_like(state.t, jnp.inf)
-    residuals, no_forces = Residuals(unknown, unknown, unknown), jnp.zeros_like(basis.side)
-    start = Checked(flat_part, no_forces, unknown, residuals, unknown, unknown, flat_part)
-    checked, first_error, _ = while_loop(unfinished, one_pass, (start, unknown, jnp.int32(0)))
-    return checked, first_error <= tol
-
-
 def _failure(
-    problem: Stacked, state: HomotopyState, ray: Array, feasible: Flag, scale: Scale, tol: float
+    problem: Stacked, state: HomotopyState, ray: Array, feasible: Flag, units: Array
 ) -> Result:
-    farkas, infeasible = proof_of_infeasibility(problem, state, scale, tol)
+    farkas, infeasible = proof_of_infeasibility(problem, state)
     crossed = jnp.any(problem.lower - problem.upper > noise(ray.dtype) * jnp.abs(problem.upper))
-    ray, unbounded = check_ray(problem, without_roundoff(ray, scale.units), scale, tol)
+    ray, unbounded = check_ray(problem, refine_ray(problem, state.basis, ray, units))
     status = status_of(
         ((state.status == Status.INFEASIBLE) & (infeasible | crossed), Status.INFEASIBLE),
         (feasible & unbounded, Status.UNBOUNDED),
         (True, Status.INACCURATE),
     )
     zero = jnp.zeros_like(farkas)
-    measured = check_optimum(problem, state.x, zero, zero, scale)
-    return result_of(measured, state.basis, status, state.steps)._replace(
+    measured = check_optimum(problem, state.x, zero, zero)
+    return result_of(measured, state.basis, None, units, status, state.steps)._replace(
         farkas=jnp.where((status == Status.INFEASIBLE) & infeasible, farkas, 0),
         ray=jnp.where(status == Status.UNBOUNDED, ray, 0),
     )

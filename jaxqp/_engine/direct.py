@@ -1,103 +1,123 @@
-"""The easy path: the dual active set on the problem as given, then one check.
+"""The direct path: the dual active set on the problem as given, from factors that a batch shares.
 
-It comes in three stages, by what each depends on, so that a batch factors what it shares once.
-Anything unusual (a singular Q, dependent equalities, NaN) merely fails the check.
+It is prepared in stages, by what each depends on. A singular Q gets a proximal term so slight that
+it hardly ever changes the working set, and that refinement removes from the answer.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from .._arrays.tolerances import negligible, noise, target_tol
-from .._arrays.vectors import Flag, Index, every, gather, indices, take
-from .._jax.control import repeat
-from .._linalg.basis import Basis, empty_basis, hold, inverse_cholesky, project
-from .._linalg.face import diagonal, hold_all, refine
-from .._methods.base import Method, Tape, step_budget, tol_of, usual_budget
-from .._methods.dual_active_set.method import Point, Rules, iterate, make_dual_feasible, spread
+from .._arrays.tolerances import (
+    clearly_nonzero,
+    convexity_margin,
+    dependence_tol,
+    entry_rounding,
+    half_precision,
+    negligible,
+    noise,
+)
+from .._arrays.vectors import Flag, Index, inner, largest, take
+from .._jax.control import repeat, select, while_loop
+from .._jax.form import data_type
+from .._linalg.basis import Basis, empty_basis, hold, no_change, project
+from .._linalg.cholesky import inverse_cholesky, inverse_diagonal
+from .._linalg.face import diagonal
+from .._methods.base import Factors
 from .._model.layout import Layout
-from .._model.solution import Status, status_of
 from .._model.stacked import Stacked, row_norms
-from .result import Result, result_of
-from .verify import Scale, check_optimum
+from .screen import Survey, survey
 
 
-class Factor(NamedTuple):
-    directions: Float[Array, "n n"]
-    units: Float[Array, " n"]
-    definite: Flag
+class Cost(NamedTuple):
+    directions: Float[Array, "n n"]  # the inverse Cholesky factor of `Q + diag(weights)`
+    weights: Float[Array, " n"] | None  # None if Q has to be definite
+    spread: Float[Array, " n"]  # how far each variable moves for a unit of cost
+    units: Float[Array, " n"]  # in which Q has a unit diagonal
+    column_sums: Float[Array, " n"]  # of `|Q|`
+    usable: Flag
 
 
 class Prepared(NamedTuple):
     basis: Basis  # holds the equalities
-    units: Float[Array, " n"]
     norms: Float[Array, " k"]
-    usable: Flag
+    matrices: Survey
+    cost: Cost  # without its directions, which the basis replaces
 
 
-def factor_cost(Q: Float[Array, "n n"]) -> Factor:
-    directions = inverse_cholesky(Q)
-    units = spread(directions)
-    # Rounding lets Cholesky succeed on some singular matrices; then the inverse is huge.
-    definite = every(units**2 * diagonal(Q) < 1 / negligible(Q.dtype))
-    return Factor(directions, units, definite)
+def factor_cost(Q: Float[Array, "n n"], regularise: bool) -> Cost:
+    n, dtype, own = len(Q), Q.dtype, diagonal(Q)
+    column_sums = jnp.abs(Q) @ jnp.ones_like(own)
+    least = max(negligible(dtype), entry_rounding(dtype))
 
+    def factor(weights: Float[Array, " n"] | None) -> tuple[Array, Array, Flag]:
+        directions = inverse_cholesky(Q, weights, least)
+        inverse = inverse_diagonal(directions)
+        # Rounding lets Cholesky succeed on some singular matrices; then the inverse is huge.
+        return directions, inverse, inner(inverse, own) < 1 / least
 
-def hold_equalities(factor: Factor, rows: Float[Array, "m n"], layout: Layout) -> Prepared:
-    norms = row_norms(rows, factor.units, layout.bounded)
+    if not regularise:
+        directions, inverse, definite = factor(None)
+        return Cost(directions, None, jnp.sqrt(inverse), lax.rsqrt(own), column_sums, definite)
 
-    def hold_next(k: Index, carry: tuple[Basis, Flag]) -> tuple[Basis, Flag]:
-        basis, usable = carry
-        normal = project(basis, basis.directions @ take(rows, k))
-        independent = normal.rate > (negligible(rows.dtype) * take(norms, k)) ** 2
-        return hold(basis, normal, k, 1.0).applied_to(basis), usable & independent
+    # A variable that Q leaves out has no scale of its own, and borrows the largest.
+    stiffness = jnp.where(column_sums > 0, own, jnp.where(largest(own) > 0, largest(own), 1))
+    of_absent = jnp.where(column_sums > 0, 0, half_precision(dtype) * stiffness)
 
-    basis, usable = empty_basis(factor.directions, layout.k), factor.definite
-    if layout.p:
-        basis, usable = repeat(layout.p, hold_next, (basis, usable))
-    return Prepared(basis, factor.units, norms, usable)
+    def weights_at(attempt: Index) -> Float[Array, " n"]:
+        return of_absent + attempt.astype(dtype) * convexity_margin(dtype, n) * own
 
-
-def solve_directly(
-    problem: Stacked,
-    prepared: Prepared,
-    layout: Layout,
-    method: Method,
-    guess: Float[Array, " k"] | None,
-    tape: Tape,
-) -> tuple[Result, Tape]:
-    """A result that is SOLVED, or else INACCURATE with the working set that was reached."""
-    basis, units, norms, usable = prepared
-    dtype = problem.c.dtype
-    budget = min(step_budget(method, problem), usual_budget(problem) // 8)
-    max_steps = jnp.where(usable, jnp.int32(budget), 0)
-    if guess is None:
-        begin = _minimum_on_equalities(problem, basis, layout.p)
-    else:
-        basis = hold_all(problem, basis, guess, norms)
-        begin = make_dual_feasible(problem, basis, norms, max_steps)
-
-    end = iterate(problem, begin, Rules(norms, units, noise(dtype) * norms, max_steps), tape)
-    x, multipliers = end.x, gather(end.duals, end.basis.slot)
-    if dtype == jnp.float32:  # it has no digits to spare for the rounding of the updates
-        x, multipliers = refine(problem, end.basis, x, multipliers, passes=1)
-
-    checked = check_optimum(problem, x, multipliers, end.basis.side, Scale(units))
-    # A pinned constraint that holds by chance must still be held, or the derivative is wrong.
-    all_pinned_held = every(~problem.pinned | (end.basis.side != 0))
-    solved = (
-        usable & all_pinned_held & (checked.error <= target_tol(tol_of(method, problem), dtype))
+    directions, inverse, _, attempts = while_loop(
+        lambda carry: ~carry[2] & (carry[3] < 2),
+        lambda carry: (*factor(weights_at(carry[3])), carry[3] + 1),
+        (Q, own, jnp.array(False), jnp.int32(0)),
     )
-    status = status_of((solved, Status.SOLVED), (True, Status.INACCURATE))
-    return result_of(checked, end.basis, status, end.steps), end.tape
+    usable = inner(inverse, own) < jnp.inf
+    spread, units = jnp.sqrt(inverse), lax.rsqrt(stiffness)
+    return Cost(directions, weights_at(attempts - 1), spread, units, column_sums, usable)
 
 
-def _minimum_on_equalities(problem: Stacked, basis: Basis, p: int) -> Point:
-    """`solve_kkt` for the first p slots. Their duals only matter at the end, and ride along."""
-    descent = basis.directions @ -problem.c
-    if not p:
-        return Point(descent @ basis.directions, basis, jnp.zeros_like(descent), jnp.int32(0))
-    x = jnp.where(indices(problem.n) < p, gather(problem.upper, basis.constraint), descent)
-    x = x @ basis.directions
-    return Point(x, basis, basis.directions @ -problem.gradient(x), jnp.int32(0))
+def hold_equalities(cost: Cost, rows: Float[Array, "m n"], layout: Layout) -> Prepared:
+    """One that depends on those before it is left to the final check."""
+    norms = row_norms(rows, cost.spread, layout.bounded)
+
+    def hold_next(k: Index, basis: Basis) -> Basis:
+        normal = project(basis, basis.directions @ take(rows, k))
+        independent = normal.rate > (dependence_tol(rows.dtype) * take(norms, k)) ** 2
+        return select(independent, hold(basis, normal, k, 1.0), no_change(basis)).applied_to(basis)
+
+    basis = empty_basis(cost.directions, layout.k)
+    if layout.p:
+        basis = repeat(layout.p, hold_next, basis)
+    return Prepared(
+        basis, norms, survey(rows, cost.column_sums), cost._replace(directions=cost.units)
+    )
+
+
+def direct_factors(problem: Stacked, prepared: Prepared) -> Factors:
+    basis, norms, _, (_, weights, spread, _, column_sums, _) = prepared
+    dtype = norms.dtype
+    if weights is not None:
+        # A linear program's proximal term takes its scale from the costs, which are its own.
+        slope = largest(problem.c)
+        if problem.caps is not None:
+            slope = jnp.where(slope > 0, slope, largest(jnp.where(problem.soft, problem.caps, 0)))
+        slope = jnp.where((largest(column_sums) == 0) & (slope > 0), slope, 1)
+        stretch = lax.rsqrt(slope)
+        directions = basis.directions * jnp.where(basis.held, 1, stretch)[:, None]
+        basis, weights = basis._replace(directions=directions), weights * slope
+        norms, spread = norms * stretch, spread * stretch
+    pivot_tol = jnp.array(dependence_tol(dtype), dtype)
+    return Factors(basis, weights, norms, pivot_tol, spread, None, noise(dtype) * norms)
+
+
+def proximal_share(basis: Basis, weights: Float[Array, " n"]) -> Array:
+    """A bound on the share that the proximal term has in the curvature of the face."""
+    return inner(basis.curved.astype(weights.dtype), basis.directions**2 @ weights)
+
+
+def refinable_share(dtype: jnp.dtype) -> float:
+    """Up to this share, three steps of refinement remove the term to the data's last bit."""
+    return clearly_nonzero(data_type(dtype))

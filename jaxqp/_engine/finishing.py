@@ -1,103 +1,83 @@
-"""From where a method ended to what can be proved about the true problem, on that face."""
+"""From the minimum on a face to a better point, or to a ray that proves the problem unbounded."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays.tolerances import negligible, target_tol
-from .._arrays.vectors import Flag, Scalar, gather, inner
-from .._jax.control import optimisation_barrier
+from .._arrays.tolerances import data_noise, level_slope, negligible
+from .._arrays.vectors import Flag, every, gather, inner
+from .._jax.control import optimisation_barrier, repeat
 from .._linalg.basis import Basis, project
-from .._linalg.face import factor_face, refine, step_to_boundary
-from .._methods.base import Outcome
-from .._model.solution import Status
-from .._model.stacked import Stacked
-from .verify import (
-    Checked,
-    Scale,
-    check_farkas,
-    check_optimum,
-    check_ray,
-    error_scale,
-    without_roundoff,
-)
-
-STEEPEST_LEVEL = 1e-3  # relative to c; a steeper slope is never put down to rounding
+from .._linalg.face import step_to_boundary
+from .._model.stacked import Saturated, Stacked
+from .certificates import check_ray, refine_ray, without_roundoff
+from .verify import Checked, check_optimum, error_scale
 
 
-class Findings(NamedTuple):
-    face: Basis
-    optimum: Checked  # the minimum on the face
-    attained: Flag  # false if the objective still slopes along the face, or overflowed
+class Descent(NamedTuple):
     centre: Float[Array, " n"]  # a point no higher than the method's, from which to go on
-    farkas: Float[Array, " k"]
-    infeasible: Flag
+    level: Flag  # false if the objective still slopes along the face
     ray: Float[Array, " n"]
     unbounded: Flag
 
 
-def finish(problem: Stacked, outcome: Outcome, scale: Scale, tol: float) -> Findings:
-    """Solve exactly on the outcome's working set, and check each claim that could follow."""
-    strict = target_tol(tol, problem.c.dtype)
-    face = factor_face(problem, outcome.side, scale.units)
-    optimum = _minimum_on_face(problem, face, outcome.x, scale)
-    centre, descent, level = _move_downhill(problem, face, outcome.x, optimum, scale, strict)
-    attained = level & jnp.isfinite(optimum.objective)
-
-    farkas, infeasible = check_farkas(problem, _mend(problem, face, outcome), scale, strict)
-    infeasible &= outcome.status == Status.INFEASIBLE
-
-    ray, unbounded = check_ray(problem, descent, scale, strict)
-    unbounded &= optimum.primal_error <= tol
-    if outcome.ray is not None:
-        edge, proved = _check_edge(problem, outcome.x, outcome.ray, scale, strict)
-        ray, unbounded = jnp.where(proved, edge, ray), unbounded | proved
-    return Findings(face, optimum, attained, centre, farkas, infeasible, ray, unbounded)
-
-
-def _minimum_on_face(problem: Stacked, face: Basis, x: Float[Array, " n"], scale: Scale) -> Checked:
-    """The minimum nearest x. Only x's flat part is kept, so none of its rounding survives."""
-    x = project(face, face.directions @ (x / scale.units**2), face.flat).direction
-    x, multipliers = refine(problem, face, x, jnp.zeros_like(face.side), passes=3)
-    return check_optimum(problem, x, multipliers, face.side, scale)
-
-
-def _check_edge(
-    problem: Stacked, x: Float[Array, " n"], edge: Float[Array, " n"], scale: Scale, tol: float
-) -> tuple[Float[Array, " n"], Flag]:
-    """A method's own proof of unboundedness: a feasible point, and a ray from it."""
-    ray, stands = check_ray(problem, without_roundoff(edge, scale.units), scale, tol)
-    nowhere = jnp.zeros_like(problem.lower)
-    return ray, stands & (check_optimum(problem, x, nowhere, nowhere, scale).primal_error <= tol)
-
-
-def _mend(problem: Stacked, face: Basis, outcome: Outcome) -> Float[Array, " k"]:
-    """The method's proof of infeasibility, after a step of refinement."""
-    return outcome.farkas - gather(face.directions @ problem.combine(outcome.farkas), face.slot)
-
-
-def _move_downhill(
-    problem: Stacked, face: Basis, x: Array, optimum: Checked, scale: Scale, tol: float
-) -> tuple[Float[Array, " n"], Float[Array, " n"], Flag]:
+def descend_on_face(
+    problem: Stacked,
+    face: Basis,
+    saturated: Saturated,
+    x: Float[Array, " n"],
+    optimum: Checked,
+    slopes: Float[Array, " n"],
+    units: Float[Array, " n"],
+    tol: float,
+) -> Descent:
     """Move towards the face's minimum, then down its flat directions, until a constraint blocks.
 
-    Returns where that ends, the flat descent direction, and whether c is level along it.
+    `slopes` is the linear part of a convex form of the objective. Q adds only rounding to a flat
+    slope, and far out that hides the slope from the residual check.
     """
+    dtype, piece = x.dtype, problem.piece(saturated)
+    costs = jnp.abs(slopes)
+    if saturated is not None:
+        slopes += problem.combine(problem.capped(saturated))
+        costs += problem.reaction_sizes(problem.capped(saturated))
+    _, descent, slope = project(face, face.directions @ -slopes, face.flat)
+    descent = optimisation_barrier(without_roundoff(descent, units))
+    level = slope <= level_slope(dtype) * inner(error_scale(costs, 1 / units), jnp.abs(descent))
+    slides = ~level | (slope > data_noise(dtype) * inner(optimum.force_terms, jnp.abs(descent)))
+    to_minimum = jnp.where(slides, slope / jnp.abs(inner(descent, problem.Q @ descent)), 0)
 
-    def room_along(x: Float[Array, " n"], direction: Float[Array, " n"]) -> Scalar:
-        rounding = negligible(x.dtype) * problem.sizes(error_scale(direction, Scale(scale.units)))
-        ignored = jnp.where(face.side != 0, jnp.inf, rounding)
-        return step_to_boundary(problem, x, direction, ignored)[0]
+    def move(leg: Array, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        direction = jnp.where(leg == 0, optimum.x - x, descent)
+        rounding = negligible(dtype) * problem.sizes(error_scale(direction, units))
+        room = step_to_boundary(piece, x, direction, jnp.where(face.side != 0, jnp.inf, rounding))[
+            0
+        ]
+        length = jnp.where(leg == 0, 1, jnp.where(room < jnp.inf, to_minimum, 0))
+        return x + jnp.minimum(room, length) * direction
 
-    share = jnp.minimum(room_along(x, optimum.x - x), 1)
-    x = x + share * (optimum.x - x)
-    # Q adds only rounding to a flat slope. Far out, that hides the slope from the residual check.
-    _, descent, slope = project(face, face.directions @ -problem.c, face.flat)
-    descent = optimisation_barrier(without_roundoff(descent, scale.units))
-    costs = error_scale(problem.c, Scale(1 / scale.units))
-    level = slope <= min(tol**0.4, STEEPEST_LEVEL) * inner(costs, jnp.abs(descent))
-    room = room_along(x, descent)
-    slides = ~level | (slope > tol * inner(optimum.force_sizes, jnp.abs(descent)))
-    length = jnp.minimum(room, slope / jnp.abs(inner(descent, problem.Q @ descent)))
-    return x + jnp.where(slides & (room < jnp.inf), length, 0) * descent, descent, level
+    ray, falls = check_ray(problem, refine_ray(problem, face, descent, units), optimum.multipliers)
+    return Descent(repeat(2, move, x), level, ray, falls & _is_feasible(problem, optimum, tol))
+
+
+def with_edge(
+    problem: Stacked, face: Basis, found: Descent, x: Array, edge: Array, units: Array, tol: float
+) -> Descent:
+    """Prefer a method's own proof of unboundedness: a feasible point, and a ray from it."""
+    nowhere = jnp.zeros_like(problem.lower)
+    weights = jnp.abs(face.directions @ problem.c)
+    ray, falls = check_ray(
+        problem, refine_ray(problem, face, edge, units), gather(weights, face.slot)
+    )
+    proved = falls & _is_feasible(
+        problem, check_optimum(problem, without_roundoff(x, units), nowhere, nowhere), tol
+    )
+    return found._replace(ray=jnp.where(proved, ray, found.ray), unbounded=found.unbounded | proved)
+
+
+def _is_feasible(problem: Stacked, point: Checked, tol: float) -> Flag:
+    if problem.caps is None:
+        return point.primal_error <= tol
+    violations = problem.violations(problem.values(point.x))
+    return every(problem.soft | (violations <= tol * point.row_terms))

@@ -3,47 +3,99 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from .._arrays.vectors import Index, Scalar
-from .._linalg.basis import Basis
-from .._model.layout import Layout
-from .._model.solution import Certificate, Residuals, Solution
-from .verify import Checked
+from .._arrays.tolerances import data_noise, is_widened
+from .._arrays.vectors import Flag, Index, every, inner, largest
+from .._jax.form import data_type
+from .._linalg.basis import Basis, empty_basis
+from .._model.data import Data
+from .._model.layout import Layout, price_of_crossing
+from .._model.solution import Certificate, Residuals, Solution, Status
+from .._model.stacked import Saturated, Stacked
+from .verify import Checked, check_optimum
 
 
 class Result(NamedTuple):
     x: Float[Array, " n"]
     multipliers: Float[Array, " k"]
-    objective: Scalar
-    basis: Basis  # of the true Q, if solved
+    saturated: Saturated
+    basis: Basis
+    units: Float[Array, " n"]  # in which the variables weigh alike, and flat slots are orthonormal
+    regularised: Flag  # the basis is that of a slightly larger Q, so its solves need refining
+    degenerate: Flag  # as in `Checked`
     status: Index
     steps: Index
-    residuals: Residuals
     farkas: Float[Array, " k"]
     ray: Float[Array, " n"]
 
+    @property
+    def active(self) -> Float[Array, " k"]:
+        """The side of each constraint that is held or saturated."""
+        return self.basis.side if self.saturated is None else self.basis.side + self.saturated
 
-def result_of(checked: Checked, basis: Basis, status: Index, steps: Index) -> Result:
-    """A result without a certificate."""
-    x, multipliers, objective, residuals, *_ = checked
-    # A pinned constraint is at both limits: name the one that it presses on.
-    side = jnp.where(multipliers == 0, basis.side, jnp.sign(multipliers))
+
+def result_of(
+    checked: Checked, basis: Basis, saturated: Saturated, units: Array, status: Index, steps: Index
+) -> Result:
+    """A result with an exact basis, and without a certificate."""
+    x, multipliers, no = checked.x, checked.multipliers, jnp.array(False)
     no_proof = jnp.zeros_like(multipliers), jnp.zeros_like(x)
-    basis = basis._replace(side=side)
-    return Result(x, multipliers, objective, basis, status, steps, residuals, *no_proof)
+    return Result(
+        x, multipliers, saturated, basis, units, no, checked.degenerate, status, steps, *no_proof
+    )
 
 
-def to_solution(result: Result, layout: Layout) -> Solution:
-    _, active, active_box = layout.split(result.basis.side.astype(jnp.int32))
+def unsolved(problem: Stacked, status: Index, steps: Index, farkas: Float[Array, " k"]) -> Result:
+    x, no = jnp.zeros_like(problem.c), jnp.array(False)
+    basis = empty_basis(jnp.zeros((problem.n, problem.n), x.dtype), problem.k)
+    saturated = None if problem.caps is None else basis.side
+    return Result(x, basis.side, saturated, basis, x + 1, no, no, status, steps, farkas, x)
+
+
+def settled(problem: Stacked, result: Result, tol: float) -> Result:
+    """The result as it is returned: rounded to the data's type, and finite even if it failed."""
+    x, multipliers, status = result.x, result.multipliers, result.status
+    if is_widened(x.dtype):
+        kind = jnp.finfo(data_type(x.dtype))
+        x, multipliers = (lax.reduce_precision(v, kind.nexp, kind.nmant) for v in (x, multipliers))
+        fits = every(jnp.isfinite(jnp.concatenate([x, multipliers])))
+        if tol < data_noise(x.dtype):  # so strict that this rounding can break it
+            rounded = check_optimum(problem, x, multipliers, result.basis.side, result.saturated)
+            fits &= rounded.error <= tol
+        status = jnp.where((status == Status.SOLVED) & ~fits, Status.INACCURATE, status)
+    x = jnp.where(jnp.isfinite(x), x, 0)
+    multipliers = jnp.where(status == Status.SOLVED, multipliers, 0)
+    # A pinned constraint is at both limits: name the one that it presses on.
+    side = result.basis.side
+    side = jnp.where((multipliers == 0) | (side == 0), side, jnp.sign(multipliers))
+    return result._replace(
+        x=x, multipliers=multipliers, status=status, basis=result.basis._replace(side=side)
+    )
+
+
+def to_solution(data: Data, given: Stacked, result: Result) -> Solution:
+    """With the objective and the residuals of `given`, which is `stack(data)`."""
+    layout, x, multipliers = Layout.of(data), result.x, result.multipliers
+    _, active, active_box = layout.split(result.active.astype(jnp.int32))
+
+    gradient, violations = given.gradient(x), jnp.maximum(given.violations(given.values(x)), 0)
+    price = 0 if given.caps is None else inner(jnp.where(given.soft, given.caps, 0), violations)
+    residuals = Residuals(
+        largest(jnp.where(given.soft, 0, violations)),
+        largest(gradient + given.combine(multipliers)),
+        jnp.abs(inner(x, gradient) + price + inner(given.limits(multipliers), multipliers)),
+    )
+    objective = given.objective(x) + price_of_crossing(data)
     return Solution(
-        result.x,
-        result.objective,
-        *layout.split(result.multipliers),
+        x,
+        jnp.where(result.status == Status.INVALID_INPUT, 0, objective),
+        *layout.split(multipliers),
         result.status,
         active,
         active_box,
         result.steps,
-        result.residuals,
+        residuals,
         Certificate(result.ray, *layout.split(result.farkas)),
     )

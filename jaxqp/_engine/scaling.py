@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays.tolerances import tiny
-from .._arrays.vectors import Index, Scalar, inner, largest, smallest
-from .._jax.control import optimisation_barrier, repeat
+from .._arrays.tolerances import clearly_nonzero, tiny
+from .._arrays.vectors import Index, Scalar, inner, largest, power_of_two, smallest
+from .._jax.control import optimisation_barrier, while_loop
 from .._linalg.face import diagonal
 from .._model.stacked import Stacked
-from .verify import Scale
 
-BALANCING_PASSES = 12
+BALANCED = 0.1  # the relative change of a unit below which another pass is not worth making
+MAX_BALANCING_PASSES = 60
 
 
 class Scaling(NamedTuple):
@@ -22,11 +22,6 @@ class Scaling(NamedTuple):
     rows: Float[Array, " k"]  # what divides each constraint
     cost: Scalar  # what divides the objective
     extent: Scalar  # a guess at the size of x, in its units
-    least: Scalar
-
-    @property
-    def scale(self) -> Scale:
-        return Scale(self.units, self.least)
 
     def apply(self, problem: Stacked) -> Stacked:
         units, rows = self.units, self.rows
@@ -36,59 +31,69 @@ class Scaling(NamedTuple):
             problem.rows / rows[: problem.m, None] * units,
             problem.lower / rows,
             problem.upper / rows,
+            None if problem.caps is None else problem.caps * rows / self.cost,
         )
 
 
 def equilibrate(problem: Stacked) -> Scaling:
     units = optimisation_barrier(_balance(problem))
     norms = problem.norms(units)
-    distances = optimisation_barrier(
-        jnp.abs(jnp.concatenate([problem.lower / norms, problem.upper / norms]))
-    )
-    is_distance = (distances > 0) & (distances < jnp.inf)
     slope, curvature = largest(problem.c * units), largest(diagonal(problem.Q) * units**2)
-    to_minimum = jnp.where((slope > 0) & (curvature > 0), slope / curvature, jnp.inf)
-
-    least = jnp.minimum(smallest(jnp.where(is_distance, distances, jnp.inf)), to_minimum)
-    least = jnp.where(least < jnp.inf, least, 1)
-    counted = is_distance.astype(norms.dtype)
-    count = inner(counted, counted)
-    logs = inner(counted, jnp.log(jnp.where(is_distance, distances, 1)))
-    least, extent = optimisation_barrier(
-        (least, jnp.where(count > 0, jnp.exp(logs / count), least))
-    )
+    extent = _extent(problem, norms, jnp.where(curvature > 0, slope / curvature, 0))
 
     size = optimisation_barrier(_if_extreme(extent))
     rows = _if_extreme(norms * size)
     if problem.bounded:
         rows = jnp.concatenate([rows[: problem.m], units * size])
-    cost = _if_extreme(jnp.maximum(slope * size, curvature * size**2))
-    return optimisation_barrier(Scaling(units * size, rows, cost, extent / size, least / size))
+    cost = jnp.maximum(slope * size, curvature * size**2)
+    if problem.caps is not None:  # the prices may be the whole objective
+        cost = jnp.where(cost > 0, cost, largest(jnp.where(problem.soft, problem.caps * rows, 0)))
+    return optimisation_barrier(Scaling(units * size, rows, _if_extreme(cost), extent / size))
+
+
+def _extent(problem: Stacked, norms: Float[Array, " k"], to_minimum: Scalar) -> Scalar:
+    """The geometric mean of the distances to the limits, or else the distance to the minimum.
+
+    A limit counts as no farther than a fixed multiple of the nearest, or of the distance that x has
+    to move: one that is much farther probably stands for none.
+    """
+    signed = optimisation_barrier(jnp.concatenate([problem.lower / norms, -problem.upper / norms]))
+    distances = jnp.abs(signed)
+    counted = (distances > 0) & (distances < jnp.inf)
+    nearest = smallest(jnp.where(counted, distances, jnp.inf))
+    needed = largest(jnp.where(counted & (signed > 0), signed, 0))
+    farthest = optimisation_barrier(jnp.maximum(nearest, needed) / clearly_nonzero(norms.dtype))
+    ones = counted.astype(norms.dtype)
+    logs = inner(ones, jnp.log(jnp.where(counted, jnp.minimum(distances, farthest), 1)))
+    without_limits = jnp.where(to_minimum > 0, to_minimum, 1)
+    mean = jnp.where(nearest < jnp.inf, jnp.exp(logs / inner(ones, ones)), without_limits)
+    return optimisation_barrier(mean)
 
 
 def _balance(problem: Stacked) -> Float[Array, " n"]:
-    """Sinkhorn's iteration on the squares of the rows, with two more rows for the objective."""
+    """Sinkhorn's iteration on the rows' magnitudes, with two more rows for the objective."""
     roots = jnp.sqrt(jnp.abs(diagonal(problem.Q)))
     entries = jnp.abs(jnp.concatenate([problem.rows, roots[None], problem.c[None]]))
-    squares = (entries / (entries @ jnp.ones_like(roots) + tiny(roots.dtype))[:, None]) ** 2
-    present = (squares > 0).astype(roots.dtype)
+    present = (entries > 0).astype(roots.dtype)
     per_row, per_column = present @ jnp.ones_like(roots), jnp.ones_like(present[:, 0]) @ present
-    widest = 2.0 ** (jnp.finfo(roots.dtype).nmant + 10)
+    widest = tiny(roots.dtype) ** -0.4  # so that the units can be squared
 
-    def even_out(_: Index, columns: Float[Array, " n"]) -> Float[Array, " n"]:
-        rows = jnp.where(per_row > 0, per_row / (squares @ columns), 0)
-        columns = jnp.where(per_column > 0, per_column / (rows @ squares), 1)
-        return jnp.clip(columns, 1 / widest, widest)
+    def even_out(carry: tuple[Array, Scalar, Index]) -> tuple[Array, Scalar, Index]:
+        units, _, passes = carry
+        rows = jnp.where(per_row > 0, per_row / (entries @ units), 0)
+        new = jnp.clip(
+            jnp.where(per_column > 0, per_column / (rows @ entries), 1), 1 / widest, widest
+        )
+        return new, largest(new / units - 1), passes + 1
 
-    units = power_of_two(jnp.sqrt(repeat(BALANCING_PASSES, even_out, jnp.ones_like(roots))))
+    units, _, _ = while_loop(
+        lambda carry: (carry[1] > BALANCED) & (carry[2] < MAX_BALANCING_PASSES),
+        even_out,
+        (jnp.ones_like(roots), jnp.ones_like(roots[0]), jnp.int32(0)),
+    )
+    units = power_of_two(units)
     return jnp.where(largest(units) > 16 * smallest(units), units, 1)
 
 
 def _if_extreme(size: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where((size > 64) | ((size < 1 / 8) & (size > 0)), power_of_two(size), 1)
-
-
-def power_of_two(size: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The largest power of two that is at most `size`: its bits without the mantissa."""
-    bits = size.view(f"int{8 * size.dtype.itemsize}")
-    return (bits & -(1 << jnp.finfo(size.dtype).nmant)).view(size.dtype)

@@ -1,75 +1,69 @@
-"""Faults that show before any method runs: bad numbers, a nonconvex Q, impossible limits."""
+"""Faults that show before any method runs: bad numbers and impossible limits."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays.tolerances import epsilon, noise, tiny
+from .._arrays.tolerances import data_noise
 from .._arrays.vectors import Flag, Index, every, first, indices, largest
-from .._jax.control import optimisation_barrier
-from .._linalg.basis import inverse_cholesky
-from .._linalg.face import diagonal
-from .._model.solution import Status, status_of
+from .._jax.control import optimisation_barrier, update_if
+from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
 
 
+class Survey(NamedTuple):
+    """What the screen needs of the matrices, which a batch may share."""
+
+    finite: Flag
+    empty: Array  # per row: whether it is all zeros
+
+
 class Screened(NamedTuple):
-    problem: Stacked  # finite, and without the contradictions that only rounding made
+    problem: Stacked  # without the contradictions that only rounding made
     status: Index  # RUNNING if nothing is wrong
     farkas: Float[Array, " k"]
-    convexifier: Float[Array, " n"]  # added to Q's diagonal, it outweighs Q's rounding
-    definite: Flag
 
 
-def screen(problem: Stacked) -> Screened:
-    _, c, _, lower, upper = problem
-    # Zero times a row is NaN unless the whole row is finite.
-    nothing = optimisation_barrier(jnp.zeros_like(c))
-    valid = every((lower < jnp.inf) & (upper > -jnp.inf) & (problem.values(nothing) == 0))
-    valid &= every(jnp.isfinite(problem.gradient(nothing)))
-    problem = optimisation_barrier(Stacked(*(jnp.where(valid, array, 0) for array in problem)))
-    problem, farkas, contradicts = _screen_limits(problem)
-    convexifier, convex, definite = _screen_curvature(problem.Q)
-    status = status_of(
-        (~valid, Status.INVALID_INPUT),
-        (~convex, Status.NONCONVEX),
-        (contradicts, Status.INFEASIBLE),
+def survey(rows: Float[Array, "m n"], column_sums: Float[Array, " n"]) -> Survey:
+    """`column_sums` are those of `|Q|`."""
+    sums = jnp.abs(rows) @ jnp.ones_like(column_sums)
+    return Survey(every(jnp.concatenate([sums, column_sums]) < jnp.inf), sums == 0)
+
+
+def screen(problem: Stacked, matrices: Survey | None = None) -> Screened:
+    """Find bad numbers, crossed limits and violated zero rows, but forgive mere rounding."""
+    if matrices is None:
+        matrices = survey(problem.rows, problem.gradient_sizes(jnp.ones_like(problem.c)))
+    lower, upper, dtype = problem.lower, problem.upper, problem.c.dtype
+    empty = jnp.pad(matrices.empty, (0, problem.k - problem.m)) & ~problem.soft
+    valid = (
+        (lower < jnp.inf)
+        & (upper > -jnp.inf)
+        & (True if problem.caps is None else problem.caps >= 0)
     )
-    farkas = jnp.where(status == Status.INFEASIBLE, farkas, 0)
-    return optimisation_barrier(Screened(problem, status, farkas, convexifier, definite))
+    finite = matrices.finite & every(jnp.isfinite(problem.c))
 
+    def look_closer(_: tuple[Array, ...]) -> tuple[Array, ...]:
+        crossed = lower - upper > data_noise(dtype) * jnp.abs(upper)
+        limits = jnp.where(jnp.isfinite(upper), upper, jnp.where(jnp.isfinite(lower), lower, 0))
+        forgiven = data_noise(dtype) * jnp.minimum(largest(limits), 1)
+        impossible = optimisation_barrier(empty & (jnp.maximum(-upper, lower) > forgiven))
+        status = status_of(
+            (~(finite & every(valid)), Status.INVALID_INPUT),
+            (~every(~crossed & ~impossible), Status.INFEASIBLE),
+        )
+        proof = (
+            impossible & (indices(problem.k) == first(impossible)) & (status == Status.INFEASIBLE)
+        )
+        farkas = jnp.where(proof, jnp.where(upper < 0, 1, -1), 0).astype(dtype)
+        mended = (
+            jnp.where(empty, -jnp.inf, jnp.minimum(lower, upper)),
+            jnp.where(empty, jnp.inf, upper),
+        )
+        return *mended, status, farkas
 
-def _screen_limits(problem: Stacked) -> tuple[Stacked, Float[Array, " k"], Flag]:
-    """Find crossed limits and violated zero rows, and forgive those within rounding."""
-    lower, upper = problem.lower, problem.upper
-    rounding = noise(lower.dtype)
-    crossed = lower - upper > rounding * jnp.abs(upper)
-
-    is_zero = problem.sizes(jnp.ones_like(problem.c)) == 0
-    finite_limits = jnp.where(jnp.isfinite(upper), upper, jnp.where(jnp.isfinite(lower), lower, 0))
-    forgiven = rounding * jnp.minimum(largest(finite_limits), 1)
-    impossible = is_zero & (jnp.maximum(-upper, lower) > forgiven)
-    proof = impossible & (indices(problem.k) == first(impossible))
-    farkas = jnp.where(proof, jnp.where(upper < 0, 1, -1), 0).astype(lower.dtype)
-
-    lower = jnp.where(is_zero, -jnp.inf, jnp.minimum(lower, upper))
-    upper = jnp.where(is_zero, jnp.inf, upper)
-    return problem._replace(lower=lower, upper=upper), farkas, ~every(~crossed & ~impossible)
-
-
-def _screen_curvature(Q: Float[Array, "n n"]) -> tuple[Float[Array, " n"], Flag, Flag]:
-    """Q is convex if a Cholesky factor exists once its diagonal is raised by its rounding."""
-    n, dtype = len(Q), Q.dtype
-    own = jnp.abs(diagonal(Q))
-    # A row that is nothing but the rounding of larger entries has no scale of its own.
-    roundoff = 8 * epsilon(dtype) * largest(own)
-    is_roundoff = jnp.abs(Q) @ jnp.ones_like(own) <= n * roundoff
-    margin = max(epsilon(dtype, 0.65), n * epsilon(dtype))
-    convexifier = margin * own + jnp.where(is_roundoff, 2 * n * roundoff, 0)
-
-    raised = Q + (convexifier + tiny(dtype) ** 0.5 * (own == 0)) * jnp.eye(n, dtype=dtype)
-    inverse_diagonal = jnp.ones_like(own) @ inverse_cholesky(raised) ** 2
-    convex = every(inverse_diagonal < jnp.inf)
-    definite = every((inverse_diagonal * convexifier < 0.1 / n**0.5) & (own > 0))
-    return convexifier, convex, definite
+    plain = finite & every(valid & ~empty & (lower <= upper))
+    as_given = lower, upper, jnp.int32(RUNNING), jnp.zeros_like(lower)
+    lower, upper, status, farkas = update_if(~plain, look_closer, as_given)
+    return Screened(problem._replace(lower=lower, upper=upper), status, farkas)

@@ -1,8 +1,8 @@
-"""The checks behind SOLVED, INFEASIBLE and UNBOUNDED, made on the problem as given.
+"""The check behind SOLVED, made on the problem as given.
 
-Each residual is divided by the size of the terms that it is made of, so no check depends on the
-scale of a row or of the objective. Rounding spreads between entries, so a small share of the
-largest entry counts too, but only as far as both the user's units and `Scale.units` justify it.
+Each residual is divided by the size of its own terms. So an answer that passes is the exact one
+for data that differ from the given ones, entry by entry, by no more than the tolerance, and no
+choice of units for the rows, the variables or the objective changes the verdict.
 """
 
 from typing import NamedTuple
@@ -10,17 +10,25 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays.tolerances import epsilon, negligible, tiny
-from .._arrays.vectors import Flag, Scalar, inner, largest
-from .._jax.control import optimisation_barrier
-from .._linalg.face import diagonal
-from .._model.solution import Residuals
-from .._model.stacked import Stacked
+from .._arrays.tolerances import (
+    clearly_nonzero,
+    data_noise,
+    epsilon,
+    half_precision,
+    is_widened,
+    negligible,
+    noise,
+    spillover,
+    tiny,
+)
+from .._arrays.vectors import Flag, Index, Scalar, every, gather, inner, largest
+from .._jax.control import cond, optimisation_barrier, while_loop
+from .._jax.form import data_type
+from .._linalg.basis import Basis, solve_kkt
+from .._model.stacked import Saturated, Stacked
 
-
-class Scale(NamedTuple):
-    units: Float[Array, " n"]  # in which the variables have comparable effects
-    least: Scalar | float = 0.0  # in those units, an x smaller than this is judged as this large
+MAX_CORRECTIONS = 8
+LEAST_GAIN = 4  # by which a correction must divide the error for another to be tried
 
 
 class Checked(NamedTuple):
@@ -28,11 +36,15 @@ class Checked(NamedTuple):
 
     x: Float[Array, " n"]
     multipliers: Float[Array, " k"]
-    objective: Scalar
-    residuals: Residuals
-    primal_error: Scalar  # relative, like the next
+    imbalance: Float[Array, " n"]  # of the forces on each variable
+    offsets: Float[Array, " k"]  # from each held constraint's value to its limit
+    force_terms: Float[Array, " n"]  # the imbalance without cancellation
+    row_terms: Float[Array, " k"]  # the values and limits without cancellation
+    primal_error: Scalar  # relative, like the next two
     dual_error: Scalar
-    force_sizes: Float[Array, " n"]  # what the dual residual is measured against
+    excess: Scalar  # the error that a better answer could avoid, to compare with `target_tol`
+    doubtful: Flag  # the rows' errors may hide those of the objective
+    degenerate: Flag  # a constraint binds outside the working set
 
     @property
     def error(self) -> Scalar:
@@ -44,103 +56,148 @@ def check_optimum(
     x: Float[Array, " n"],
     multipliers: Float[Array, " k"],
     side: Float[Array, " k"],
-    scale: Scale,
+    saturated: Saturated = None,
+    has_flats: Flag | bool = False,
+    least: Float[Array, " n"] | float = 0.0,
 ) -> Checked:
-    """Measure the KKT conditions. Multipliers must be zero off the working set `side`."""
-    limits = problem.limits(side)
+    """Measure the KKT conditions on the working set `side`. Off it, multipliers must be zero.
+
+    `least` is added to the magnitudes of x, for a point that is a sum of larger ones.
+    """
+    dtype, held, limits = x.dtype, side != 0, problem.limits(side)
     if problem.bounded:
-        x = jnp.where(side[problem.m :] != 0, limits[problem.m :], jnp.clip(x, *problem.bounds))
-    multipliers = optimisation_barrier(
-        jnp.where((side * multipliers < 0) & ~problem.pinned, 0, multipliers)
-    )
+        x = jnp.where(held[problem.m :], limits[problem.m :], jnp.clip(x, *problem.bounds))
+    multipliers = jnp.where((side * multipliers < 0) & ~problem.pinned, 0, multipliers)
+    if problem.caps is not None:
+        within = jnp.clip(multipliers, -problem.caps, problem.caps)
+        multipliers = jnp.where(held, within, problem.capped(saturated))
+    x, multipliers = optimisation_barrier((x, multipliers))
 
-    values, magnitudes = problem.values(x), error_scale(x, scale)
-    violations = jnp.maximum(problem.violations(values), 0)
-    offsets = jnp.where(side != 0, jnp.maximum(jnp.abs(values - limits), violations), violations)
+    values, magnitudes, piece = problem.values(x), jnp.abs(x) + least, problem.piece(saturated)
+    above, below = values - piece.upper, piece.lower - values
+    nearest = jnp.abs(jnp.where(above > below, piece.upper, piece.lower))
+    nearest = jnp.where(nearest < jnp.inf, nearest, 0)
+    row_terms = optimisation_barrier(problem.sizes(magnitudes) + nearest)
+    offsets = jnp.where(held, limits - values, 0)
+    beyond = jnp.maximum(above, below)
+    violations = jnp.maximum(jnp.maximum(beyond, 0), jnp.abs(offsets))
 
-    Qx, reaction = problem.Q @ x, problem.combine(multipliers)
-    imbalance = jnp.abs(Qx + problem.c + reaction)
-    forces = jnp.abs(Qx) + jnp.abs(problem.c) + jnp.abs(reaction)
-    # Qx may cancel; |Q||x|, bounded through the diagonal, sets its rounding error.
-    roots = jnp.sqrt(jnp.abs(diagonal(problem.Q)))
-    uncancelled = epsilon(x.dtype, 0.3) * inner(roots, magnitudes) * roots
-    # A bound that holds takes up its variable's force, and spreads little of it to the others.
-    at_bound = side[problem.m :] != 0 if problem.bounded else False
-    absorbed = jnp.where(at_bound, (1 - epsilon(x.dtype, 0.5)) * forces, 0)
-    force_sizes = (
-        error_scale(optimisation_barrier(forces - absorbed), Scale(1 / scale.units))
-        + absorbed
-        + uncancelled
-    )
+    gradient, reaction = problem.gradient(x), problem.combine(multipliers)
+    imbalance = optimisation_barrier(gradient + reaction)
+    force_terms = problem.gradient_sizes(magnitudes) + problem.reaction_sizes(multipliers)
+    # Terms that cancel count only as far as their rounding needs, or a far x would hide any slope.
+    costs = jnp.abs(gradient - problem.c) + jnp.abs(problem.c)
+    forces = costs + jnp.abs(reaction) + clearly_nonzero(dtype) * force_terms
 
-    gap = inner(x, Qx + problem.c) + inner(limits, multipliers)
+    primal_error = worst_ratio(violations, row_terms)
+    dual_error = worst_ratio(jnp.abs(imbalance), forces)
+    primal_excess, dual_excess = primal_error, dual_error
+    if is_widened(dtype):
+        # No answer can mend the data's rounding in a dependent row, or along a flat direction.
+        violations -= jnp.where(held, 0, jnp.minimum(violations, data_noise(dtype) * row_terms))
+        level = jnp.where(has_flats, data_noise(dtype) * force_terms, 0)
+        primal_excess = worst_ratio(violations, row_terms)
+        dual_excess = worst_ratio(jnp.maximum(jnp.abs(imbalance) - level, 0), forces)
+
+    # Each row's error changes the objective by its multiplier times as much.
+    uncertainty = _row_error(primal_error) * inner(jnp.abs(multipliers), row_terms)
+    objective_terms = inner(magnitudes, costs) + inner(jnp.abs(multipliers), nearest)
     return Checked(
         x,
         multipliers,
-        inner(x, Qx / 2 + problem.c),
-        Residuals(largest(violations), largest(imbalance), jnp.abs(gap)),
-        _worst_ratio(offsets, problem.sizes(magnitudes)),
-        _worst_ratio(imbalance, force_sizes),
-        force_sizes,
+        imbalance,
+        offsets,
+        force_terms,
+        row_terms,
+        primal_error,
+        dual_error,
+        jnp.maximum(primal_excess / spillover(dtype), dual_excess),
+        uncertainty > half_precision(data_type(dtype)) * objective_terms,
+        ~every(held | problem.pinned | (beyond < -data_noise(dtype) * row_terms)),
     )
 
 
-def check_farkas(
-    problem: Stacked, multipliers: Float[Array, " k"], scale: Scale, tol: float
-) -> tuple[Float[Array, " k"], Flag]:
-    """Tidy a proof of infeasibility, and say whether it stands."""
-    weight = jnp.abs(multipliers) * problem.norms(scale.units)
-    matters = weight >= epsilon(weight.dtype) * largest(weight)
-    multipliers = jnp.where(matters & jnp.isfinite(problem.limits(multipliers)), multipliers, 0)
-    multipliers = _normalised(multipliers)
+def polish(
+    problem: Stacked,
+    basis: Basis,
+    x: Float[Array, " n"],
+    multipliers: Float[Array, " k"],
+    saturated: Saturated,
+    units: Float[Array, " n"],
+    enough: Scalar | float,
+) -> Checked:
+    """Check a point, and unless its excess is below `enough`, refine it to the face's minimum.
 
-    limits = problem.limits(multipliers)
-    uncancelled = problem._replace(rows=jnp.abs(problem.rows)).combine(jnp.abs(multipliers))
-    sizes = error_scale(uncancelled, Scale(1 / scale.units))
-    cancels = _worst_ratio(jnp.abs(problem.combine(multipliers)), sizes) <= tol
-    margin = tol * inner(jnp.abs(limits), jnp.abs(multipliers))
-    return multipliers, cancels & (inner(limits, multipliers) < -margin)
+    The basis may be that of a slightly regularised Q. The result stays `doubtful` only if the
+    working set is also too ill-conditioned to pin x down.
+    """
+    has_flats = jnp.any(basis.flat)
 
+    def check_next(carry: tuple[Checked, Scalar, Index]) -> tuple[Checked, Scalar, Index]:
+        last, _, checks = carry
+        x, multipliers, ill_conditioned = cond(
+            checks > 0,
+            lambda: _corrected(problem, basis, last, units),
+            lambda: (last.x, last.multipliers, jnp.array(True)),
+        )
+        checked = check_optimum(problem, x, multipliers, basis.side, saturated, has_flats)
+        checked = checked._replace(doubtful=checked.doubtful & ill_conditioned)
+        return checked, last.excess, checks + 1
 
-def check_ray(
-    problem: Stacked, ray: Float[Array, " n"], scale: Scale, tol: float
-) -> tuple[Float[Array, " n"], Flag]:
-    """Tidy a ray along which the objective falls for ever, and say whether it stands."""
-    ray = _normalised(ray)
-    magnitudes = error_scale(ray, Scale(scale.units))
-    rates = problem.values(ray)
-    escapes = jnp.where(jnp.isfinite(problem.limits(rates)), jnp.abs(rates), 0)
-    stays = _worst_ratio(escapes, problem.sizes(magnitudes)) <= tol
-    flat = _worst_ratio(jnp.abs(problem.Q @ ray), jnp.abs(problem.Q) @ magnitudes) <= tol
-    return ray, stays & flat & (
-        inner(-problem.c, ray) > tol * inner(jnp.abs(problem.c), magnitudes)
-    )
+    def unfinished(carry: tuple[Checked, Scalar, Index]) -> Flag:
+        checked, before, checks = carry
+        # Zeros take two corrections to show as such, and until then the error does not fall.
+        gaining = (checks <= 3) | (checked.excess < before / LEAST_GAIN)
+        rough = ~(
+            checked.excess <= jnp.where(checks == 1, enough, noise(x.dtype) / spillover(x.dtype))
+        )
+        return (rough & gaining & (checks <= MAX_CORRECTIONS)) | (checked.doubtful & (checks == 1))
 
-
-def error_scale(vector: Float[Array, " n"], scale: Scale) -> Float[Array, " n"]:
-    """Each entry's magnitude, plus its share of the rounding error of the others."""
-    in_given_units = jnp.maximum(largest(vector), scale.least * scale.units)
-    in_even_units = jnp.maximum(largest(vector / scale.units), scale.least) * scale.units
-    share = epsilon(vector.dtype, 0.125)
-    return optimisation_barrier(
-        jnp.abs(vector) + share * jnp.minimum(in_given_units, in_even_units)
-    )
-
-
-def without_roundoff(
-    direction: Float[Array, " n"], units: Float[Array, " n"]
-) -> Float[Array, " n"]:
-    """Zero the entries that are only rounding: far along the direction they would meet a limit."""
-    sizes = jnp.abs(direction / units)
-    return jnp.where(sizes > negligible(units.dtype) / 8 * largest(sizes), direction, 0)
+    far, no = jnp.full_like(x[0], jnp.inf), jnp.array(False)
+    unchecked = Checked(x, multipliers, x, multipliers, x, multipliers, far, far, far, no, no)
+    return while_loop(unfinished, check_next, (unchecked, far, jnp.int32(0)))[0]
 
 
-def _normalised(vector: Float[Array, " n"]) -> Float[Array, " n"]:
-    vector = optimisation_barrier(vector)
-    return optimisation_barrier(vector / (largest(vector) + tiny(vector.dtype)))
+def error_scale(vector: Float[Array, " n"], units: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Each entry's magnitude, plus a share of the largest, as far as both `units` and the given
+    ones justify it. A search may go by this; no claim rests on it."""
+    shared = jnp.minimum(largest(vector), largest(vector / units) * units)
+    return optimisation_barrier(jnp.abs(vector) + spillover(vector.dtype) * shared)
 
 
-def _worst_ratio(errors: Float[Array, " k"], sizes: Float[Array, " k"]) -> Scalar:
+def worst_ratio(errors: Float[Array, " k"], sizes: Float[Array, " k"]) -> Scalar:
     """Infinite if anything is not finite, so that a NaN can never pass."""
     ratios = errors / (sizes + tiny(sizes.dtype))
     return largest(optimisation_barrier(jnp.where(ratios + sizes < jnp.inf, ratios, jnp.inf)))
+
+
+def _corrected(
+    problem: Stacked, basis: Basis, point: Checked, units: Float[Array, " n"]
+) -> tuple[Float[Array, " n"], Float[Array, " k"], Flag]:
+    """A step of iterative refinement, and whether the working set is too ill-conditioned.
+
+    An entry that should be zero comes out as rounding, which no tolerance on its own terms would
+    pass. It is set to zero if it is within Skeel's bound on its error.
+    """
+    dtype, sizes = point.x.dtype, jnp.abs(basis.directions)
+    dx, du = solve_kkt(problem.Q, basis, -point.imbalance, point.offsets)
+    x, multipliers = point.x + dx, point.multipliers + du
+
+    of_slots = sizes @ point.force_terms
+    of_x = jnp.where(basis.curved, of_slots, gather(point.row_terms, basis.constraint)) @ sizes
+    rounding = jnp.minimum(
+        noise(dtype) * of_x, negligible(dtype) * largest(point.x / units) * units
+    )
+    is_zero = jnp.abs(multipliers) <= noise(dtype) * gather(of_slots, basis.slot)
+
+    spread = _row_error(point.primal_error) * inner(point.force_terms, of_x)
+    size = half_precision(data_type(dtype)) * inner(point.force_terms, jnp.abs(x))
+    return (
+        jnp.where(jnp.abs(x) <= rounding, 0, x),
+        jnp.where(is_zero, 0, multipliers),
+        spread > size,
+    )
+
+
+def _row_error(primal_error: Scalar) -> Scalar:
+    return jnp.maximum(primal_error, epsilon(primal_error.dtype))

@@ -20,14 +20,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._arrays.tolerances import negligible, noise
+from .._arrays.tolerances import least_pivot, negligible, noise
 from .._arrays.vectors import Flag, Index, Scalar, gather, indices, largest, put, ratio_test, take
-from .._engine.verify import Scale, check_farkas
+from .._engine.certificates import check_farkas, refine_farkas
 from .._jax.control import cond
 from .._linalg.basis import Basis
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
-from .updates import Gauge, enter, entry_of, free_slot, least_pivot
+from .updates import Gauge, enter, entry_of, free_slot
 
 
 class Line(NamedTuple):
@@ -43,7 +43,7 @@ class Line(NamedTuple):
         return self.origin.pinned & (self.dlower == self.dupper)
 
     def at(self, t: Scalar) -> Stacked:
-        Q, c, rows, lower, upper = self.origin
+        Q, c, rows, lower, upper, _ = self.origin
         return Stacked(Q, c + t * self.dc, rows, lower + t * self.dlower, upper + t * self.dupper)
 
 
@@ -198,11 +198,10 @@ def heading_of(line: Line, gauge: Gauge, basis: Basis, rooms: Rooms, remaining: 
 
 
 def proof_of_infeasibility(
-    problem: Stacked, state: HomotopyState, scale: Scale, tol: float
+    problem: Stacked, state: HomotopyState
 ) -> tuple[Float[Array, " k"], Flag]:
-    """The homotopy's proof after a step of refinement, and whether it stands."""
-    error = state.basis.directions @ problem.combine(state.farkas)
-    return check_farkas(problem, state.farkas - gather(error, state.basis.slot), scale, tol)
+    """The homotopy's proof after refinement, and whether it stands."""
+    return check_farkas(problem, refine_farkas(problem, state.basis, state.farkas))
 
 
 def _release(line: Line, gauge: Gauge, state: HomotopyState, constraint: Index) -> HomotopyState:

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays.tolerances import epsilon, negligible
+from .._arrays.tolerances import least_pivot, negligible
 from .._arrays.vectors import (
     Flag,
     Index,
@@ -42,11 +41,6 @@ class Gauge(NamedTuple):
 
     def lengths(self, basis: Basis) -> Float[Array, " n"]:
         return jnp.sqrt(basis.directions**2 @ self.units**-2)
-
-
-def least_pivot(dtype: DTypeLike) -> float:
-    """The relative pivot that drift in a basis can fake: 4e-10 in float64, 7e-5 in float32."""
-    return epsilon(dtype, 0.6)
 
 
 class Entry(NamedTuple):

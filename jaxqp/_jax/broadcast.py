@@ -1,13 +1,14 @@
 """Leading batch axes that broadcast, expressed through `vmap` so that shared arrays stay shared."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-import numpy as np
+import jax.numpy as jnp
+from jax import lax
 
-from .control import vary_alike
+Axes = tuple[bool, ...]  # for each axis of the batch, whether an array has it
 
 
 @contextlib.contextmanager
@@ -17,28 +18,47 @@ def usual_promotion() -> Iterator[None]:
         yield
 
 
-def leading_shapes(leaves: list[jax.Array], ranks: Any) -> list[tuple[int, ...]]:
+def leading_shapes(leaves: Sequence[jax.Array], ranks: Any) -> list[tuple[int, ...]]:
     ranked = zip(leaves, jax.tree.leaves(ranks), strict=True)
     return [leaf.shape[: leaf.ndim - rank] for leaf, rank in ranked]
+
+
+def batch_axes(leaves: Sequence[jax.Array], ranks: Any) -> tuple[list[jax.Array], list[Axes]]:
+    """The arrays without the axes along which they only broadcast, and the axes that each has."""
+    leading = leading_shapes(leaves, ranks)
+    if not any(leading):
+        return list(leaves), [()] * len(leaves)
+    batch, squeezed, axes = jnp.broadcast_shapes(*leading), [], []
+    for leaf, shape in zip(leaves, leading, strict=True):
+        absent = len(batch) - len(shape)
+        has = tuple(size == whole for size, whole in zip(shape, batch[absent:], strict=True))
+        shared = [axis for axis, is_own in enumerate(has) if not is_own]
+        squeezed.append(leaf.squeeze(shared) if shared else leaf)
+        axes.append((False,) * absent + has)
+    return squeezed, axes
+
+
+def vmap_over(function: Callable[..., Any], axes: Sequence[Axes]) -> Callable[..., Any]:
+    """Map a function of arrays over each axis of the batch that one of them has."""
+    for has in reversed(list(zip(*axes, strict=True))):
+        if any(has):
+            function = jax.vmap(function, tuple(0 if is_own else None for is_own in has))
+    return function
 
 
 @usual_promotion()
 def over_leading_axes(function: Callable[..., Any], arguments: tuple[Any, ...], ranks: Any) -> Any:
     """Apply a function of one problem. `ranks` has each leaf's rank for one problem."""
-    leaves, structure = jax.tree.flatten(vary_alike(arguments))
-    leading = leading_shapes(leaves, ranks)
-    batch = np.broadcast_shapes(*leading)
-    padded = [(1,) * (len(batch) - len(shape)) + shape for shape in leading]
+    leaves, structure = jax.tree.flatten(arguments)
+    leaves, axes = batch_axes(vary_alike(leaves), ranks)
+    return vmap_over(lambda *leaves: function(*structure.unflatten(leaves)), axes)(*leaves)
 
-    def mapped(*leaves: jax.Array) -> Any:
-        return function(*jax.tree.unflatten(structure, leaves))
 
-    for axis in reversed(range(len(batch))):
-        in_axes = tuple(None if shape[axis] == 1 else 0 for shape in padded)
-        mapped = jax.vmap(mapped, in_axes, axis_size=batch[axis])
-    return mapped(
-        *(
-            leaf.squeeze([axis for axis, size in enumerate(shape) if size == 1])
-            for leaf, shape in zip(leaves, leading, strict=True)
-        )
-    )
+def vary_alike(leaves: Sequence[jax.Array]) -> list[jax.Array]:
+    """Inside `shard_map`, make the arrays vary over each mesh axis that any of them does."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return list(leaves)
+    varying = [jax.typeof(leaf).manual_axis_type.varying for leaf in leaves]
+    missing = [tuple(frozenset().union(*varying) - own) for own in varying]
+    pairs = zip(leaves, missing, strict=True)
+    return [lax.pcast(leaf, axes, to="varying") if axes else leaf for leaf, axes in pairs]

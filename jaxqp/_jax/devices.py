@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.sharding import AbstractMesh, AxisType, Mesh, PartitionSpec
 
@@ -19,6 +18,13 @@ def read_mesh(mesh: Mesh | None) -> Mesh | None:
     return mesh
 
 
+def is_spread(leaves: list[jax.Array], mesh: Mesh | None) -> bool:
+    """Whether `over_devices` has anything to do."""
+    if mesh is not None or jax.sharding.get_abstract_mesh().explicit_axes:
+        return True
+    return any(jax.typeof(leaf).sharding.mesh.explicit_axes for leaf in leaves)
+
+
 def over_devices(
     function: Callable[..., Any], arguments: tuple[Any, ...], ranks: Any, mesh: Mesh | None
 ) -> Any:
@@ -29,8 +35,8 @@ def over_devices(
     """
     leaves, structure = jax.tree.flatten(arguments)
     leading = leading_shapes(leaves, ranks)
-    batch = np.broadcast_shapes(*leading)
-    split = [len(shape) == len(batch) > 0 and shape[0] > 1 for shape in leading]
+    batch = jnp.broadcast_shapes(*leading)
+    split = [len(shape) == len(batch) > 0 and shape[0] != 1 for shape in leading]
     context = jax.sharding.get_abstract_mesh()
     shardings = [jax.typeof(leaf).sharding for leaf in leaves]
     typed = next((m for m in (context, *(s.mesh for s in shardings)) if m.explicit_axes), None)

@@ -8,12 +8,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arrays.tolerances import epsilon, noise, target_tol, tiny
-from .._arrays.vectors import Flag, Index, Scalar, largest
-from .._engine.scaling import power_of_two
+from .._arrays.vectors import Flag, Index, Scalar, largest, power_of_two
+from .._engine.convexity import examine_curvature
 from .._engine.screen import screen
-from .._engine.verify import Scale, error_scale
-from .._jax.batching import full_precision, run_stages
+from .._engine.verify import error_scale
 from .._jax.control import repeat, while_loop
+from .._jax.form import full_precision
+from .._jax.kernel import run_kernel
 from .._methods._pivoting.complementarity import new_system, vertex_at
 from .._methods._pivoting.tableau import Tableau
 from .._methods.base import Method, step_budget, tol_of, usual_budget
@@ -39,14 +40,12 @@ class Answer(NamedTuple):
 
 
 def solve_one_lcp(M: Matrix, q: Vector, method: Method) -> Answer:
-    answer = run_stages([_solve], [lax.stop_gradient((M, q, method))], method.batching)
+    answer = run_kernel(_solve, lax.stop_gradient((M, q, method)), method.batching)
     z, w = _solution(M, q, lax.stop_gradient(answer))
     return answer._replace(z=z, w=w)
 
 
-@jax.jit
-@full_precision
-def _solve(_: None, inputs: tuple[Matrix, Vector, Method]) -> Answer:
+def _solve(inputs: tuple[Matrix, Vector, Method]) -> Answer:
     """Pivot and check. After a failed check, build the last basis afresh and go on from there."""
     M, q, method = inputs
     zeros, dtype = jnp.zeros_like(q), q.dtype
@@ -86,6 +85,8 @@ def _solve(_: None, inputs: tuple[Matrix, Vector, Method]) -> Answer:
         return Answer(z, w, basic, inverse, proof, status, steps), attempts + 1, tolerance
 
     status, zero = screen(bounded_below).status, jnp.int32(0)
+    convex = examine_curvature(bounded_below, 0, units).convex
+    status = status_of((status != RUNNING, status), (~convex, Status.NONCONVEX))
     nothing = Answer(zeros, zeros, zeros > 0, jnp.zeros_like(M), zeros, status, zero)
     carry = nothing, zero, jnp.array(noise(dtype), dtype)
     answer = while_loop(lambda carry: carry[0].status == RUNNING, attempt, carry)[0]
@@ -115,17 +116,15 @@ def _check_solution(
     """
     computed = M @ z + q
     w = jnp.where(basic, 0, jnp.maximum(computed, 0))
-    terms = jnp.minimum(
-        jnp.abs(M) @ error_scale(z, Scale(units)), largest(q * units) / units / tol**0.5
-    )
-    ratios = jnp.abs(computed - w) / (terms + error_scale(q, Scale(1 / units)) + tiny(q.dtype))
+    terms = jnp.minimum(jnp.abs(M) @ error_scale(z, units), largest(q * units) / units / tol**0.5)
+    ratios = jnp.abs(computed - w) / (terms + error_scale(q, 1 / units) + tiny(q.dtype))
     return w, jnp.where(jnp.isfinite(z + w).all(), jnp.max(ratios), jnp.inf)
 
 
 def _check_proof(M: Matrix, q: Vector, y: Vector, units: Vector, tol: float) -> tuple[Vector, Flag]:
     """With `y >= 0`, `M'y <= 0` and `q'y < 0`, every `z >= 0` has `y'(M z + q) < 0`."""
     y = jnp.maximum(y, 0) / (largest(y) + tiny(y.dtype))
-    cancels = jnp.all(y @ M <= tol * (error_scale(y, Scale(units)) @ jnp.abs(M)))
+    cancels = jnp.all(y @ M <= tol * (error_scale(y, units) @ jnp.abs(M)))
     return y, cancels & (-q @ y > tol * (jnp.abs(q) @ y))
 
 

@@ -17,8 +17,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays.vectors import Index, Scalar, first, gather, indices, inner, put, take
-from .._jax.control import optimisation_barrier, repeat
+from .._arrays.vectors import Index, Scalar, first, gather, inner, put, take
+from .._jax.control import optimisation_barrier
+from .._jax.form import current_form
 
 CURVED, FLAT = -1, -2
 # LLVM unrolls a short, light loop into scalar code. From this width on it vectorises an update with
@@ -70,7 +71,7 @@ class Turn(NamedTuple):
         slot, row, vector, among, shares = optimisation_barrier(
             self
         )  # so that the update can run in place
-        if len(row) < VECTORISED_WIDTH:
+        if len(row) < VECTORISED_WIDTH or not current_form().on_cpu:
             directions -= shares[:, None] * jnp.where(among[:, None], vector, row)
         else:
             directions -= jnp.outer(jnp.where(among, shares, 0), vector)
@@ -100,18 +101,6 @@ def empty_basis(directions: Float[Array, "n n"], constraints: int) -> Basis:
     )
 
 
-def inverse_cholesky(Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """Lower triangular J with `J Q J' = I`; not finite unless Q is positive definite."""
-
-    # Row by row, since XLA vectorises matrix-vector products but not short rank-one updates.
-    def border(k: Index, J: Float[Array, "n n"]) -> Float[Array, "n n"]:
-        overlap = J @ take(Q, k)
-        remainder = take(take(Q, k), k) - inner(overlap, overlap)
-        return put(J, k, jnp.where(indices(len(Q)) == k, 1, -(overlap @ J)) * lax.rsqrt(remainder))
-
-    return repeat(len(Q), border, jnp.zeros_like(Q))
-
-
 def project(
     basis: Basis, coordinates: Float[Array, " n"], among: Bool[Array, " n"] | None = None
 ) -> Projection:
@@ -130,21 +119,33 @@ def reflect(
     return _reflection(directions, among, normal, slot).applied_to(directions)
 
 
-def hold(basis: Basis, normal: Projection, constraint: Index, side: Float[ArrayLike, ""]) -> Change:
-    """Add a constraint that is independent on the curved slots. It takes the first of them."""
-    slot = first(basis.curved)
+def hold(
+    basis: Basis,
+    normal: Projection,
+    constraint: Index,
+    side: Float[ArrayLike, ""],
+    among: Bool[Array, " n"] | None = None,
+) -> Change:
+    """Add a constraint that is independent on the curved slots, or `among`. It takes the first."""
+    among = basis.curved if among is None else among
+    slot = first(among)
     return Change(
-        _reflection(basis.directions, basis.curved, normal, slot),
+        _reflection(basis.directions, among, normal, slot),
         put(basis.constraint, slot, constraint),
         put(basis.slot, constraint, slot),
         put(basis.side, constraint, side),
     )
 
 
-def release(Q: Float[Array, "n n"], basis: Basis, slot: Index) -> Change:
-    """Drop a slot's constraint from the working set. Q must curve along the freed direction."""
+def release(
+    Q: Float[Array, "n n"], basis: Basis, slot: Index, weights: Float[Array, " n"] | None = None
+) -> Change:
+    """Drop a slot's constraint from the working set.
+
+    Q, with any `weights` added to its diagonal, must curve along the freed direction.
+    """
     freed = take(basis.directions, slot)
-    overlap = basis.directions @ (Q @ freed)
+    overlap = basis.directions @ (Q @ freed if weights is None else Q @ freed + weights * freed)
     curvature, constraint = take(overlap, slot), take(basis.constraint, slot)
     shares = jnp.where(basis.held, overlap * (1 / curvature), 0)
     return Change(

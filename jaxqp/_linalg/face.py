@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arrays.tolerances import epsilon, negligible, noise
+from .._arrays.tolerances import entry_rounding, negligible, noise
 from .._arrays.vectors import Index, Scalar, first, indices, inner, put, ratio_test, smallest, take
 from .._jax.control import cond, repeat, while_loop
 from .._model.stacked import Stacked
@@ -12,21 +12,26 @@ from .basis import CURVED, FLAT, Basis, empty_basis, hold, no_change, project, r
 
 
 def hold_all(
-    problem: Stacked, basis: Basis, side: Float[Array, " k"], norms: Float[Array, " k"]
+    problem: Stacked,
+    basis: Basis,
+    side: Float[Array, " k"],
+    norms: Float[Array, " k"],
+    pivot_tol: Scalar | None = None,
 ) -> Basis:
     """Hold the pinned constraints, then those on a finite `side`, skipping dependent ones.
 
     `norms` are the lengths of the normals in the metric of the basis.
     """
     side = jnp.where(problem.pinned, 1, jnp.where(jnp.isfinite(problem.limits(side)), side, 0))
-    last = 2 * problem.k
+    side, last = jnp.where(basis.side == 0, side, 0), 2 * problem.k
+    least = negligible(side.dtype) if pivot_tol is None else pivot_tol
     turn = jnp.where(side == 0, last, indices(problem.k) + jnp.where(problem.pinned, 0, problem.k))
 
     def hold_next(carry: tuple[Basis, Index]) -> tuple[Basis, Index]:
         basis, now = carry
         k = now % problem.k
         normal = project(basis, problem.image(basis.directions, k))
-        independent = jnp.sqrt(normal.rate) > negligible(side.dtype) * take(norms, k)
+        independent = jnp.sqrt(normal.rate) > least * take(norms, k)
         change = cond(
             independent, lambda: hold(basis, normal, k, take(side, k)), lambda: no_change(basis)
         )
@@ -35,13 +40,18 @@ def hold_all(
     return while_loop(lambda carry: carry[1] < last, hold_next, (basis, smallest(turn)))[0]
 
 
-def factor_face(problem: Stacked, side: Float[Array, " k"], units: Float[Array, " n"]) -> Basis:
+def factor_face(
+    problem: Stacked,
+    side: Float[Array, " k"],
+    units: Float[Array, " n"],
+    pivot_tol: Scalar | None = None,
+) -> Basis:
     """The basis of a working set for any semidefinite Q, with no regularisation.
 
     Flat rows come out orthonormal, and orthogonal to the rest, when x is measured in `units`.
     """
     basis = empty_basis(units[:, None] * jnp.eye(problem.n, dtype=units.dtype), problem.k)
-    basis = hold_all(problem, basis, side, problem.norms(units))
+    basis = hold_all(problem, basis, side, problem.norms(units), pivot_tol)
     basis = basis._replace(constraint=jnp.where(basis.held, basis.constraint, FLAT))
     return find_curvature(problem.Q, basis, units)
 
@@ -77,7 +87,7 @@ def flatness(
     Q: Float[Array, "n n"], direction: Float[Array, " n"], units: Float[Array, " n"]
 ) -> Scalar:
     """The curvature `direction @ Q @ direction` that rounding alone can explain."""
-    of_product = 8 * epsilon(Q.dtype) * direction**2
+    of_product = entry_rounding(Q.dtype) * direction**2
     of_direction = noise(Q.dtype) ** 2 * inner(direction / units, direction / units) * units**2
     return inner(jnp.abs(diagonal(Q)), of_product + of_direction)
 

@@ -10,8 +10,22 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._arrays.tolerances import default_tol
 from .._arrays.vectors import Flag, Index, Scalar, put
-from .._jax.batching import Batching
-from .._model.stacked import Stacked
+from .._jax.form import Batching
+from .._linalg.basis import Basis
+from .._model.stacked import Saturated, Stacked
+
+
+class Factors(NamedTuple):
+    """What the engine has factored, for a method that `takes_factors`."""
+
+    basis: Basis  # of the guessed working set, for `Q + diag(weights)`
+    weights: Float[Array, " n"] | None  # of the proximal term about `Start.x`
+    norms: Float[Array, " k"]  # of the normals, in the metric of the inverse of that matrix
+    pivot_tol: Scalar  # a normal depends on others if this share of its norm is left
+    units: Float[Array, " n"]
+    # The violation to ignore is `least_tol` plus `tol_per_size` times the size of x in `units`.
+    least_tol: Float[Array, " k"] | None
+    tol_per_size: Float[Array, " k"]
 
 
 class Start(NamedTuple):
@@ -22,6 +36,8 @@ class Start(NamedTuple):
     warm: Flag  # false if there is no guess, and both are zero
     max_steps: Index
     tolerance: Scalar  # the feasibility tolerance, relative to the sizes of a row and of x
+    saturated: Saturated = None  # this and the next only for a method that `takes_factors`
+    factors: Factors | None = None
 
 
 class Outcome(NamedTuple):
@@ -33,6 +49,9 @@ class Outcome(NamedTuple):
     steps: Index
     farkas: Float[Array, " k"]  # if INFEASIBLE, the multipliers that prove it
     ray: Float[Array, " n"] | None = None  # if UNBOUNDED, the edge that proves it, where known
+    saturated: Saturated = None  # this and the rest only from a method that `takes_factors`
+    basis: Basis | None = None
+    multipliers: Float[Array, " k"] | None = None
 
 
 class Tape(NamedTuple):
@@ -54,7 +73,9 @@ class Tape(NamedTuple):
         """Append an iterate, with any of the scalars that the method lists in `details`."""
         if self.length is None or self.x is None or self.side is None or self.details is None:
             return self
-        length, x = self.length, x if self.units is None else x * self.units
+        # Slack variables and their bounds come last, and are left out.
+        length, x, side = self.length, x[: self.x.shape[1]], side[: self.side.shape[1]]
+        x = x if self.units is None else x * self.units
         return Tape(
             length + jnp.asarray(when, jnp.int32),
             put(self.x, length, x),
@@ -85,6 +106,8 @@ class Method(eqx.Module):
 
     needs_definite: ClassVar[bool] = True  # if so, proximal rounds stand in for a semidefinite Q
     resumes: ClassVar[bool] = False  # if so, it never cycles, and a run cut short is continued
+    # If so, it starts from `Start.factors` and sees the problem as given, unscaled and with caps.
+    takes_factors: ClassVar[bool] = False
     details: ClassVar[tuple[str, ...]] = ()
 
     def __check_init__(self) -> None:

@@ -1,9 +1,12 @@
 """The way from a problem's named arrays to its stacked form, and back."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Bool, Float, Shaped
 
+from .._arrays.vectors import Scalar, inner
 from .data import Data
 from .stacked import Stacked, symmetric_part, with_infinities
 
@@ -15,12 +18,15 @@ class Layout(eqx.Module):
     p: int = eqx.field(static=True)
     m: int = eqx.field(static=True)
     bounded: bool = eqx.field(static=True)
+    soft_sides: tuple[int, ...] = eqx.field(static=True)  # on which G has limits with a penalty
 
     @staticmethod
     def of(data: Data) -> "Layout":
         p, m = (0 if matrix is None else matrix.shape[-2] for matrix in (data.A, data.G))
         bounded = data.lb is not None or data.ub is not None or p + m == 0
-        return Layout(data.c.shape[-1], p, m, bounded)
+        limits = ((1, data.h), (-1, data.h_lower)) if m and data.penalty is not None else ()
+        soft_sides = tuple(side for side, limit in limits if limit is not None)
+        return Layout(data.c.shape[-1], p, m, bounded, soft_sides)
 
     @property
     def k(self) -> int:
@@ -42,7 +48,7 @@ class Layout(eqx.Module):
 
 
 def stack(data: Data) -> Stacked:
-    """The stacked form of one problem, without its penalties."""
+    """The stacked form of one problem."""
     rows = stack_rows(data.Q, data.A, data.G)
     return Stacked(symmetric_part(data.Q), data.c, rows, *stack_limits(data))
 
@@ -51,8 +57,35 @@ def stack_rows(Q: Float[Array, "n n"], A: Array | None, G: Array | None) -> Floa
     return jnp.concatenate([matrix for matrix in (Q[:0], A, G) if matrix is not None])
 
 
-def stack_limits(data: Data) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
+def stack_limits(data: Data) -> tuple[Float[Array, " k"], Float[Array, " k"], Array | None]:
+    """The lower limits, the upper ones and the caps.
+
+    A soft row whose limits cross costs the same as with them swapped, plus `price_of_crossing`.
+    """
+    lower, upper, caps = _limits_as_given(data)
+    if len(Layout.of(data).soft_sides) < 2:
+        return lower, upper, caps
+    swapped = crossed(data)
+    return jnp.where(swapped, upper, lower), jnp.where(swapped, lower, upper), caps
+
+
+def crossed(data: Data) -> Bool[Array, " k"]:
+    """The soft rows whose lower limit exceeds their upper one. The problem must have caps."""
+    lower, upper, caps = _limits_as_given(data)
+    return (caps < jnp.inf) & (lower > upper) & (lower < jnp.inf) & (upper > -jnp.inf)
+
+
+def price_of_crossing(data: Data) -> Scalar | float:
+    if len(Layout.of(data).soft_sides) < 2:
+        return 0.0
+    (lower, upper, caps), counted = _limits_as_given(data), crossed(data)
+    return inner(jnp.where(counted, caps, 0), jnp.where(counted, lower - upper, 0))
+
+
+def _limits_as_given(data: Data) -> tuple[Array, Array, Any]:
     layout, infinity = Layout.of(data), jnp.array(jnp.inf, data.c.dtype)
-    lower = layout.join(data.b, data.h_lower, data.lb, -infinity)
-    upper = layout.join(data.b, data.h, data.ub, infinity)
-    return with_infinities(lower), with_infinities(upper)
+    lower = with_infinities(layout.join(data.b, data.h_lower, data.lb, -infinity))
+    upper = with_infinities(layout.join(data.b, data.h, data.ub, infinity))
+    if not layout.soft_sides:
+        return lower, upper, None
+    return lower, upper, with_infinities(layout.join(None, data.penalty, None, infinity))

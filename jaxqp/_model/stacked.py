@@ -8,8 +8,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays.vectors import Index, Scalar, indices, inner, take
 from .._jax.control import cond
+from .._jax.form import current_form
 
 NO_LIMIT = 1e20
+Saturated = Float[Array, " k"] | None
 
 
 class Stacked(NamedTuple):
@@ -17,6 +19,10 @@ class Stacked(NamedTuple):
 
     The k constraints are the rows of A, then the rows of G, then, if the problem is `bounded`,
     the n variables. There is always at least one. Multipliers have the signs of `Solution`'s.
+
+    A soft row may be violated at a price per unit, which is the same as a cap on its multiplier.
+    So beside being free or held it can be *saturated*: beyond a limit, with its multiplier at the
+    cap. A vector `saturated` has that limit's side for each constraint, and is None without caps.
     """
 
     Q: Float[Array, "n n"]
@@ -24,6 +30,7 @@ class Stacked(NamedTuple):
     rows: Float[Array, "m n"]
     lower: Float[Array, " k"]
     upper: Float[Array, " k"]
+    caps: Float[Array, " k"] | None = None  # infinite for a hard constraint
 
     @property
     def n(self) -> int:
@@ -43,8 +50,13 @@ class Stacked(NamedTuple):
 
     @property
     def pinned(self) -> Bool[Array, " k"]:
-        """Equalities, and whatever else has equal limits."""
-        return self.lower == self.upper
+        """Equalities, and whatever else is hard and has equal limits."""
+        equal = self.lower == self.upper
+        return equal if self.caps is None else equal & (self.caps == jnp.inf)
+
+    @property
+    def soft(self) -> Bool[Array, " k"]:
+        return jnp.zeros(self.k, bool) if self.caps is None else self.caps < jnp.inf
 
     @property
     def bounds(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
@@ -56,11 +68,38 @@ class Stacked(NamedTuple):
         """Each constraint's limit on the given side, and zero where that is zero."""
         return jnp.where(side > 0, self.upper, jnp.where(side < 0, self.lower, 0))
 
+    def capped(self, saturated: Saturated) -> Float[Array, " k"]:
+        """The multipliers of the saturated rows, and zero for the others."""
+        if saturated is None or self.caps is None:
+            return jnp.zeros_like(self.lower)
+        return jnp.where(saturated != 0, saturated * self.caps, 0)
+
+    def piece(self, saturated: Saturated) -> "Stacked":
+        """The problem with the limits within which these rows, and no others, are violated."""
+        if saturated is None:
+            return self
+        above, below = saturated > 0, saturated < 0
+        return self._replace(
+            lower=jnp.where(above, self.upper, jnp.where(below, -jnp.inf, self.lower)),
+            upper=jnp.where(below, self.lower, jnp.where(above, jnp.inf, self.upper)),
+        )
+
     def gradient(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         return self.Q @ x + self.c
 
+    def gradient_sizes(self, magnitudes: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The gradient without cancellation, for an x of these magnitudes."""
+        return jnp.abs(self.Q) @ magnitudes + jnp.abs(self.c)
+
     def objective(self, x: Float[Array, " n"]) -> Scalar:
-        return inner(x, self.Q @ x / 2 + self.c)
+        """With the price of the soft rows that x violates."""
+        quadratic = inner(x, self.Q @ x / 2 + self.c)
+        if self.caps is None:
+            return quadratic
+        excess = jnp.maximum(self.violations(self.values(x)), 0)
+        return quadratic + inner(
+            jnp.where(self.soft, self.caps, 0), jnp.where(self.soft, excess, 0)
+        )
 
     def values(self, x: Float[Array, " n"]) -> Float[Array, " k"]:
         return self._with_bounds(self.rows @ x, x)
@@ -82,6 +121,10 @@ class Stacked(NamedTuple):
         of_rows = multipliers[: self.m] @ self.rows
         return of_rows + multipliers[self.m :] if self.bounded else of_rows
 
+    def reaction_sizes(self, multipliers: Float[Array, " k"]) -> Float[Array, " n"]:
+        """`combine` without cancellation."""
+        return self._replace(rows=jnp.abs(self.rows)).combine(jnp.abs(multipliers))
+
     def normals(self) -> Float[Array, "k n"]:
         return self._with_bounds(self.rows, jnp.eye(self.n, dtype=self.rows.dtype))
 
@@ -99,6 +142,8 @@ class Stacked(NamedTuple):
             column = constraint - self.m
             return lax.dynamic_index_in_dim(matrix, column, 1, False, allow_negative_indices=False)
 
+        if not current_form().sequential:
+            return matrix @ self.normal(constraint)
         if self.m and self.bounded:
             return cond(constraint < self.m, of_row, of_bound)
         return of_row() if self.m else of_bound()

@@ -13,20 +13,21 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays.tolerances import default_tol, target_tol
 from .._arrays.vectors import Scalar, take
-from .._derivatives.rule import with_derivatives
+from .._derivatives.rule import Needs, with_derivatives
 from .._engine.driver import find_optimum
 from .._engine.reporting import concrete, report, warn, warn_if_triangular
 from .._engine.result import Result, result_of, to_solution
 from .._engine.scaling import equilibrate
-from .._engine.verify import Scale, check_optimum
+from .._engine.verify import check_optimum
 from .._homotopy.step import Line
-from .._jax.batching import full_precision, run_stages
 from .._jax.broadcast import over_leading_axes
+from .._jax.form import full_precision
+from .._jax.kernel import run_kernel
 from .._linalg.basis import Basis
 from .._linalg.face import factor_face
 from .._methods.base import Method
 from .._model.inputs import as_array
-from .._model.layout import Layout
+from .._model.layout import Layout, stack
 from .._model.readable import Indexable
 from .._model.solution import Certificate, Solution, Status, status_of
 from .._solve import QP, check_problem, read_method
@@ -142,9 +143,9 @@ def solve_path(
 def _solve_paths(parametric: ParametricQP, method: Method, max_pieces: int) -> Path:
     def solve_one(parametric: ParametricQP) -> Path:
         fixed = lax.stop_gradient(parametric)
-        start, _ = find_optimum(fixed.at(fixed.start), method)
+        start = find_optimum(fixed.at(fixed.start), method).result
         inputs = fixed, start, method, _Capacity(max_pieces)
-        traced, units, started = run_stages([_trace], [inputs], method.batching)
+        traced, units, started = run_kernel(_trace, inputs, method.batching)
         count, breakpoints, table, status, steps, farkas, ray = traced
         proof = Certificate(ray, *Layout.of(parametric.qp).split(farkas))
         return Path(
@@ -158,11 +159,7 @@ class _Capacity(eqx.Module):
     pieces: int = eqx.field(static=True)
 
 
-@jax.jit
-@full_precision
-def _trace(
-    _: None, inputs: tuple[ParametricQP, Result, Method, _Capacity]
-) -> tuple[Traced, Array, Array]:
+def _trace(inputs: tuple[ParametricQP, Result, Method, _Capacity]) -> tuple[Traced, Array, Array]:
     parametric, start, method, capacity = inputs
     start = start._replace(status=jnp.where(parametric.valid, start.status, Status.INVALID_INPUT))
     line, span = parametric.line(), jnp.stack([parametric.start, parametric.end])
@@ -200,17 +197,15 @@ def _solution_at(path: Path, t: Scalar) -> Solution:
     x, multipliers, side = piece.at(now - take(path.breakpoints, number), line.origin.k)
     x, multipliers = jnp.nan_to_num(x), jnp.where(status == Status.SOLVED, multipliers, 0)
     side = jnp.where(status == Status.SOLVED, side, 0)
-    checked = check_optimum(line.at(now), x, multipliers, side, Scale(path._units))
+    checked = check_optimum(line.at(now), x, multipliers, side)
     # Only derivatives need the basis, so a plain evaluation never computes it.
-    basis = run_stages([_factor], [(line, side, path._units)], batching)._replace(side=side)
-    result = result_of(checked, basis, status, jnp.int32(0))
-    result = with_derivatives(parametric.at(t), result, batching)
-    return to_solution(result, Layout.of(parametric.qp))
+    basis = run_kernel(_factor, (line, side, path._units), batching)._replace(side=side)
+    result = result_of(checked, basis, None, path._units, status, jnp.int32(0))
+    solution = to_solution(fixed.at(now), stack(fixed.at(now)), result)
+    return with_derivatives(parametric.at(t), result, solution, Needs(batching))
 
 
-@jax.jit
-@full_precision
-def _factor(_: None, inputs: tuple[Line, Array, Array]) -> Basis:
+def _factor(inputs: tuple[Line, Array, Array]) -> Basis:
     line, side, units = inputs
     # Limits that meet at one t only are not an equality.
     gap = jnp.where(line.pinned, 0, jnp.ones_like(side))

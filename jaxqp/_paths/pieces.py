@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._arrays.tolerances import epsilon, negligible, noise, target_tol, tiny
+from .._arrays.tolerances import negligible, noise, spillover, tiny
 from .._arrays.vectors import Flag, Index, Scalar, gather, indices, largest, put
+from .._engine.certificates import check_ray, refine_ray
 from .._engine.result import Result
-from .._engine.verify import Scale, check_optimum, check_ray, without_roundoff
+from .._engine.verify import check_optimum
 from .._homotopy.step import (
     Heading,
     HomotopyState,
@@ -110,7 +111,7 @@ def trace_pieces(
 
     status, farkas, ray = cond(
         solved & (state.status != Status.SOLVED),
-        lambda: _obstacle(line, gauge, state, traced.ray, target_tol(tol, units.dtype)),
+        lambda: _obstacle(line, gauge, state, traced.ray),
         lambda: (state.status, start.farkas, start.ray),
     )
     breakpoints = jnp.where(indices(max_pieces + 1) < traced.pieces, traced.breakpoints, state.t)
@@ -152,7 +153,7 @@ def _resolution(line: Line, gauge: Gauge, state: HomotopyState) -> Scalar:
 
 def _extent(line: Line, gauge: Gauge, state: HomotopyState, after: HomotopyState) -> Scalar:
     """The size that sets the rounding of x after a piece. Earlier pieces' errors get mended."""
-    terms = jnp.abs(after.x) + epsilon(state.x.dtype, 0.125) * jnp.abs(state.x)
+    terms = jnp.abs(after.x) + spillover(state.x.dtype) * jnp.abs(state.x)
     return jnp.maximum(largest(terms / gauge.units), least_extent(line.origin, gauge))
 
 
@@ -162,7 +163,7 @@ def _holds(
     """Whether both ends of a piece are optimal. Then so is all of it."""
     length = jnp.where(length > 0, length, 1 + jnp.abs(state.t))  # an endless piece is sampled
     # The data and x may pass through zero, where only the terms that cancel give them a size.
-    share = epsilon(length.dtype, 0.125)
+    share = spillover(length.dtype)
     extent = jnp.maximum(state.extent, length * largest(heading.dx / gauge.units))
     costs = jnp.abs(line.origin.c) + (jnp.abs(state.t) + length) * jnp.abs(line.dc)
     least_force = share**2 * (largest(costs * gauge.units) + gauge.stiffness * extent)
@@ -170,27 +171,27 @@ def _holds(
     def check_end(end: Index, holds: Flag) -> Flag:
         offset = end * length
         x, multipliers = state.x + offset * heading.dx, state.multipliers + offset * heading.du
-        problem, scale = line.at(state.t + offset), Scale(gauge.units, share * extent)
-        checked = check_optimum(problem, x, multipliers, state.basis.side, scale)
+        problem, least = line.at(state.t + offset), share**2 * extent * gauge.units
+        checked = check_optimum(problem, x, multipliers, state.basis.side, least=least)
         imbalance = jnp.abs(problem.gradient(checked.x) + problem.combine(checked.multipliers))
-        balanced = jnp.all(imbalance <= tol * (checked.force_sizes + least_force / gauge.units))
+        balanced = jnp.all(imbalance <= tol * (checked.force_terms + least_force / gauge.units))
         return holds & balanced & (checked.primal_error <= tol)
 
     return repeat(2, check_end, jnp.array(True))
 
 
 def _obstacle(
-    line: Line, gauge: Gauge, state: HomotopyState, ray: Array, tol: float
+    line: Line, gauge: Gauge, state: HomotopyState, ray: Array
 ) -> tuple[Index, Array, Array]:
     """Check why the path ended early. A proof for the rates is one for every later t."""
-    _, _, _, lower, upper = line.origin
+    lower, upper = line.origin.lower, line.origin.upper
     rates = line.origin._replace(
         c=line.dc,
         lower=jnp.where(jnp.isfinite(lower), line.dlower, lower),
         upper=jnp.where(jnp.isfinite(upper), line.dupper, upper),
     )
-    farkas, infeasible = proof_of_infeasibility(rates, state, Scale(gauge.units), tol)
-    ray, unbounded = check_ray(rates, without_roundoff(ray, gauge.units), Scale(gauge.units), tol)
+    farkas, infeasible = proof_of_infeasibility(rates, state)
+    ray, unbounded = check_ray(rates, refine_ray(rates, state.basis, ray, gauge.units))
     crossed = jnp.all(state.farkas == 0) & jnp.any(rates.lower > rates.upper)
     status = status_of(
         ((state.status == Status.INFEASIBLE) & ~infeasible & ~crossed, Status.INACCURATE),

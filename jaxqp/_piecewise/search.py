@@ -7,11 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arrays.tolerances import epsilon
+from .._arrays.tolerances import clearly_nonzero
 from .._arrays.vectors import Flag, Index, Scalar
-from .._engine.verify import Scale, check_ray, error_scale
-from .._jax.batching import full_precision, run_stages
+from .._engine.certificates import check_ray, without_roundoff
+from .._engine.verify import error_scale
 from .._jax.control import repeat, select, while_loop
+from .._jax.form import full_precision
+from .._jax.kernel import run_kernel
 from .._methods.base import Method, step_budget, tol_of
 from .._methods.proximal_multipliers import sosnowski
 from .._methods.proximal_multipliers.triangular import Triangle, empty_triangle, solve_normal
@@ -37,7 +39,7 @@ def minimum_with_derivatives(arrays: dict[str, Array], settings: Method) -> Mini
 
     The rule for QPs would need `A'A`, which has lost half of the digits that the factor keeps.
     """
-    end = run_stages([_search], [(lax.stop_gradient(arrays), settings)], settings.batching)
+    end = run_kernel(_search, (lax.stop_gradient(arrays), settings), settings.batching)
     # A failed problem is masked on the way in and on the way out, since 0 * NaN is NaN.
     solved = end.status == Status.SOLVED
     problem = _stack(arrays)
@@ -61,9 +63,7 @@ def minimum_with_derivatives(arrays: dict[str, Array], settings: Method) -> Mini
     return end._replace(x=x, objective=objective)
 
 
-@jax.jit
-@full_precision
-def _search(_: None, inputs: tuple[dict[str, Array], Method]) -> Minimum:
+def _search(inputs: tuple[dict[str, Array], Method]) -> Minimum:
     """Run the method, and again from where it ended, until a fresh factor changes nothing."""
     arrays, settings = inputs
     problem, status = _screen(_stack(arrays))
@@ -74,7 +74,7 @@ def _search(_: None, inputs: tuple[dict[str, Array], Method]) -> Minimum:
         last, passes = carry
         end = sosnowski.minimise(problem, last.x, last.side[: problem.m], budget - last.steps)
         side = sosnowski.working_sets(problem, end)
-        ray, unbounded = check_ray(problem, end.ray, Scale(units), tol)
+        ray, unbounded = check_ray(problem, without_roundoff(end.ray, units))
         is_last = passes + 1 == MAX_PASSES
         settled = (end.status == Status.SOLVED) & (passes > 0) & ((end.steps == 0) | is_last)
         status = status_of(
@@ -137,11 +137,11 @@ def _is_minimum(problem: Stacked, end: sosnowski.Descent, units: Array, tol: flo
     true_pieces = sosnowski.pieces_at(problem, x)
     offsets = jnp.abs(forces - sosnowski.residuals(problem, x, true_pieces))
     either = jnp.where(pieces != 0, pieces, true_pieces)
-    near = offsets <= tol * sosnowski.residual_sizes(problem, error_scale(x, Scale(units)), either)
+    near = offsets <= tol * sosnowski.residual_sizes(problem, error_scale(x, units), either)
 
     slopes = problem.c + forces @ problem.rows
     errors = jnp.where(jnp.where(slopes > 0, x == lb, x == ub), 0, jnp.abs(slopes))
     given = sosnowski.residual_sizes(problem, jnp.where((x == lb) | (x == ub), abs(x), 0), pieces)
-    terms = jnp.abs(forces) + epsilon(x.dtype, 0.25) * given
-    sizes = error_scale(jnp.abs(problem.c) + terms @ jnp.abs(problem.rows), Scale(1 / units))
+    terms = jnp.abs(forces) + clearly_nonzero(x.dtype) * given
+    sizes = error_scale(jnp.abs(problem.c) + terms @ jnp.abs(problem.rows), 1 / units)
     return jnp.all(near) & jnp.all((errors <= tol * sizes) & (sizes < jnp.inf))

@@ -9,8 +9,8 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from .._engine.reporting import report
-from .._jax.batching import Batching
 from .._jax.devices import over_devices, read_mesh
+from .._jax.form import Batching
 from .._methods.base import Method
 from .._methods.proximal_multipliers import ProximalMultipliers
 from .._model.inputs import AXES, read_problem

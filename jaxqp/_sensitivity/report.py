@@ -9,15 +9,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays.vectors import ratio_test
-from .._derivatives.rule import with_derivatives
+from .._derivatives.rule import Needs, with_derivatives
 from .._engine.driver import find_optimum
 from .._engine.reporting import concrete, report, warn_if_triangular
-from .._engine.result import Result, to_solution
+from .._engine.result import Result
 from .._engine.scaling import equilibrate
 from .._homotopy.step import Line, heading_of, rooms_of, set_out
 from .._homotopy.updates import Gauge
-from .._jax.batching import full_precision
 from .._jax.broadcast import over_leading_axes
+from .._jax.form import full_precision
 from .._linalg.face import refine
 from .._methods.base import Method
 from .._model.data import Data, arrays_of, ranks_of
@@ -90,21 +90,23 @@ def sensitivity(qp: QP, *, solver: Method | None = None, throw: bool = False) ->
 @jax.jit
 def _analyse(qp: QP, method: Method) -> dict[str, Any]:
     def analyse_one(data: Data) -> dict[str, Any]:
-        result, _ = find_optimum(data, method)
-        solution = to_solution(with_derivatives(data, result, method.batching), Layout.of(data))
+        solution, result, *_ = find_optimum(data, method)
+        solution = with_derivatives(data, result, solution, Needs(method.batching))
         ranges = _ranges(lax.stop_gradient(data), result)
-        return {"solution": solution} | _jacobians(data, result, method) | ranges
+        return {"solution": solution} | _jacobians(data, result, solution, method) | ranges
 
     return over_leading_axes(analyse_one, (qp,), (ranks_of(qp),))
 
 
-def _jacobians(data: Data, result: Result, method: Method) -> dict[str, Array]:
+def _jacobians(data: Data, result: Result, solution: Solution, method: Method) -> dict[str, Array]:
     """By the shared derivative rule, so they can be differentiated in turn."""
     arrays, (n, p, m) = arrays_of(data), _sizes(Layout.of(data))
     sizes = dict(c=n, b=p, h=m, h_lower=m, lb=n, ub=n)
 
     def minimiser(vectors: dict[str, Array]) -> Float[Array, " n"]:
-        return with_derivatives(Data(**arrays | vectors), result, method.batching).x
+        return with_derivatives(
+            Data(**arrays | vectors), result, solution, Needs(method.batching)
+        ).x
 
     found = jax.jacrev(minimiser)({name: arrays[name] for name in sizes if name in arrays})
     absent = {name: jnp.zeros((n, size), data.c.dtype) for name, size in sizes.items()}

@@ -11,16 +11,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays.tolerances import default_tol
 from .._arrays.vectors import indices, largest, take
-from .._derivatives.rule import with_derivatives
+from .._derivatives.rule import Needs, with_derivatives
 from .._engine.driver import find_optimum
 from .._engine.reporting import concrete, report, warn, warn_if_triangular
-from .._engine.result import Result, to_solution
+from .._engine.result import Result
 from .._jax.broadcast import over_leading_axes
 from .._methods.base import Method, Tape
 from .._model.data import Data, ranks_of, read_again, read_warm_start
 from .._model.layout import Layout
 from .._model.readable import Indexable
-from .._model.soft import start_with_slacks, with_slacks, without_slacks
 from .._model.solution import Solution, Status, WarmStart
 from .._solve import QP, read_method
 from .plot import draw_run
@@ -108,13 +107,12 @@ def _trace_batch(
     data: Data, method: Method, warm_start: WarmStart | None, capacity: int
 ) -> dict[str, Any]:
     def trace_one(data: Data, warm_start: WarmStart | None) -> dict[str, Any]:
-        hard = with_slacks(data)
-        layout = Layout.of(hard)
+        layout = Layout.of(data)
         blank = _blank_tape(layout, method, capacity, data.c.dtype)
-        result, tape = find_optimum(hard, method, start_with_slacks(warm_start, data), blank)
-        solution = to_solution(with_derivatives(hard, result, method.batching), layout)
-        run = _read_tape(_with_answer(tape, result), layout, len(data.c), capacity)
-        return run | {"solution": without_slacks(solution, data)}
+        solution, result, tape, _ = find_optimum(data, method, warm_start, blank)
+        solution = with_derivatives(data, result, solution, Needs(method.batching))
+        run = _read_tape(_with_answer(tape, result), layout, capacity)
+        return run | {"solution": solution}
 
     ranks = ranks_of(data), jax.tree.map(lambda _: 1, warm_start)
     return over_leading_axes(trace_one, (data, warm_start), ranks)
@@ -138,11 +136,10 @@ def _with_answer(tape: Tape, result: Result) -> Tape:
     size = jnp.maximum(largest(tape.x[0]), largest(last))
     moved = largest(result.x - last) > default_tol(last.dtype) * size
     missing = (tape.length == 0) | (moved & (result.status == Status.SOLVED))
-    return tape._replace(units=jnp.ones_like(last)).record(result.x, result.basis.side, missing)
+    return tape._replace(units=jnp.ones_like(last)).record(result.x, result.active, missing)
 
 
-def _read_tape(tape: Tape, layout: Layout, n: int, capacity: int) -> dict[str, Any]:
-    """The fields of a `Trace`, for the first n variables: any others are slacks."""
+def _read_tape(tape: Tape, layout: Layout, capacity: int) -> dict[str, Any]:
     assert tape.length is not None and tape.x is not None
     assert tape.side is not None and tape.details is not None
     length = jnp.minimum(tape.length, capacity)
@@ -150,9 +147,9 @@ def _read_tape(tape: Tape, layout: Layout, n: int, capacity: int) -> dict[str, A
     _, active, active_box = layout.split(tape.side[shown].astype(jnp.int32))
     return dict(
         length=length,
-        x=tape.x[shown, :n],
+        x=tape.x[shown],
         active=active,
-        active_box=active_box[:, :n],
+        active_box=active_box,
         details={key: jnp.where(recorded, log[:-1], jnp.nan) for key, log in tape.details.items()},
         truncated=tape.length > capacity,
     )

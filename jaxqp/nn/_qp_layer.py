@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._derivatives.smoothing import read_smoothing
-from .._jax.batching import full_precision
+from .._jax.form import full_precision
 from .._methods.base import Method
 from .._solve import QP, read_method
 from ._base import Layer

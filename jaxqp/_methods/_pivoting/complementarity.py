@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._arrays.tolerances import epsilon, negligible, noise
+from ..._arrays.tolerances import negligible, noise, spillover
 from ..._arrays.vectors import Flag, Index, Scalar, gather, indices, largest, near_argmax, put, take
 from ..._jax.control import cond, repeat, select, while_loop
 from .tableau import Tableau, lexicographic_ratio_test, pivot
@@ -88,7 +88,7 @@ def sizes(system: System, values: Values) -> Values:
     least = largest(system.constant) / jnp.maximum(largest(system.equations.matrix.ravel()), 1)
     primal, dual = map(largest, jnp.split(values, 2))
     typical = jnp.maximum(jnp.where(system.is_primal, primal, dual), least)
-    magnitudes = typical + jnp.abs(values) / epsilon(values.dtype, 0.125)
+    magnitudes = typical + jnp.abs(values) / spillover(values.dtype)
     return magnitudes + _without_signs(system.equations).follow(magnitudes)
 
 
@@ -104,7 +104,7 @@ def edge(system: System, tableau: Tableau, variable: Index) -> tuple[Values, Val
     correction = _correction(system, tableau, rates, jnp.zeros_like(rates))
     rates += correction
     # Skeel's bound: the terms of each equation, carried through the inverse of the basis.
-    magnitudes = jnp.abs(rates) + epsilon(rates.dtype, 0.125) * largest(rates)
+    magnitudes = jnp.abs(rates) + spillover(rates.dtype) * largest(rates)
     terms = _without_signs(system.equations).follow(magnitudes)
     spread = magnitudes + terms + _without_signs(tableau).follow(terms)
     rounding = jnp.where(tableau.basic, noise(rates.dtype) * spread + jnp.abs(correction), 0)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._arrays.tolerances import epsilon, negligible
+from ..._arrays.tolerances import clearly_nonzero, epsilon, negligible
 from ..._arrays.vectors import Index, Scalar, gather, indices, largest, put, ratio_test, take
 from ..._jax.control import while_loop
 
@@ -90,7 +90,7 @@ def lexicographic_ratio_test(
     per_rate = jnp.where(blocking, 1 / jnp.where(blocking, rate, 1), 0)
     reach, _ = ratio_test(jnp.maximum(room, 0) + rounding, rate, blocking)
     tied = blocking & (room <= reach * rate * (1 + 4 * epsilon(dtype))) & (reach < jnp.inf)
-    tied &= rate >= epsilon(dtype, 0.25) * largest(jnp.where(tied, rate, 0))
+    tied &= rate >= clearly_nonzero(dtype) * largest(jnp.where(tied, rate, 0))
     tied &= preferred | ~jnp.any(tied & preferred)
 
     def narrow(carry: tuple[Index, Array]) -> tuple[Index, Array]:

@@ -3,81 +3,89 @@
 x always minimises the objective on the working set, with multipliers of the right sign. Each step
 pushes x towards the most violated constraint, until that holds and joins the working set, or a
 multiplier reaches zero and its constraint leaves.
+
+A soft row's multiplier also stops at its cap, and the row is then saturated. A saturated row that
+x has come to meet is pushed the other way, with a falling multiplier.
 """
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._arrays.tolerances import negligible, tiny
+from ..._arrays.tolerances import tiny
 from ..._arrays.vectors import Flag, Index, Scalar, gather, indices, largest, near_argmax, put, take
-from ..._jax.control import cond, optimisation_barrier, while_loop
-from ..._linalg.basis import (
-    Basis,
-    Change,
-    empty_basis,
-    hold,
-    inverse_cholesky,
-    no_change,
-    project,
-    release,
-)
-from ..._linalg.face import hold_all, refine
+from ..._jax.control import cond, optimisation_barrier, select, while_loop
+from ..._jax.form import current_form
+from ..._linalg.basis import Basis, Change, hold, no_change, project, release
 from ..._model.solution import RUNNING, Status, status_of
-from ..._model.stacked import Stacked
-from ..base import Method, Outcome, Start, Tape
+from ..._model.stacked import Saturated, Stacked
+from ..base import Factors, Method, Outcome, Start, Tape
+from .start import Point, dual_feasible_point, dual_signs
+
+PUSHING = -2  # a status: a constraint has been chosen, and does not hold yet
 
 
 class DualActiveSet(Method):
-    """The default method, and the fastest.
+    """The default method, and the fastest: the dual active set of Goldfarb and Idnani.
 
     It starts at the unconstrained minimum, needs no feasible point, and takes about as many steps
-    as there are binding constraints.
+    as there are binding constraints. A soft row that is never violated costs no step.
+
+    A trace's `details` are `entering`, the number of the constraint that x is being pushed to (the
+    rows of A, then those of G, then the bounds; -1 at the end), and its `violation`.
+
+    Args:
+        fallback: if False, compile the direct path alone, which takes half as long. It needs a
+            positive definite Q, and calls whatever it cannot settle `INACCURATE`.
+        max_steps: the most changes of the working set; by default `200 + 40 (n + k)` for n
+            variables and k rows and bounds.
+        tol: the largest relative residual to call solved: by default 2e-9 in float64 and 2e-4 in
+            float32.
+        batching: `"sequential"`, `"lock_step"`, or `"auto"` for the first on a CPU only.
+
+    >>> import jaxqp
+    >>> solver = jaxqp.DualActiveSet(fallback=False)
+    >>> jaxqp.solve([[2, 0], [0, 2]], [-2, -5], G=[1, 2], h=3, lb=0, solver=solver).steps.item()
+    1
     """
 
+    fallback: bool = eqx.field(default=True, static=True, kw_only=True)
+
+    takes_factors = True
     details = ("entering", "violation")
 
+    def __check_init__(self) -> None:
+        if not isinstance(self.fallback, bool):
+            raise ValueError(f"fallback must be True or False, not {self.fallback!r}.")
+
     def run(self, problem: Stacked, start: Start, tape: Tape) -> tuple[Outcome, Tape]:
-        basis = empty_basis(inverse_cholesky(problem.Q), problem.k)
-        norms = problem.norms(spread(basis.directions))
-        basis = hold_all(problem, basis, start.side, norms)
-        begin = make_dual_feasible(problem, basis, norms, start.max_steps)
-        ones = jnp.ones_like(problem.c)
-        rules = Rules(norms, ones, start.tolerance * problem.norms(ones), start.max_steps)
-        end = iterate(problem, begin, rules, tape)
-        farkas = _farkas(problem, end)
-        return Outcome(end.x, end.basis.side, end.status, end.steps, farkas), end.tape
-
-
-class Point(NamedTuple):
-    """The minimum on a working set, with multipliers of the right sign."""
-
-    x: Float[Array, " n"]
-    basis: Basis
-    duals: Float[Array, " n"]  # per slot
-    steps: Index
-
-
-class Rules(NamedTuple):
-    norms: Float[Array, " k"]  # of the normals, with x measured in its `spread`
-    units: Float[Array, " n"]
-    feasibility_tol: Float[Array, " k"]  # the violation to ignore when x is 1 in these units
-    max_steps: Index
+        assert start.factors is not None
+        begin = dual_feasible_point(problem, start)
+        end = _iterate(problem, begin, start.factors, start.max_steps, tape)
+        stopped = jnp.where(end.status < 0, Status.MAX_STEPS, end.status)
+        multipliers = gather(end.duals, end.basis.slot) + problem.capped(end.saturated)
+        # The engine completes this proof with the entering normal's expansion in the working ones.
+        farkas = jnp.where(indices(problem.k) == end.entering.constraint, end.entering.side, 0)
+        outcome = Outcome(end.x, end.basis.side, stopped, end.steps, farkas, None, end.saturated)
+        return outcome._replace(basis=end.basis, multipliers=multipliers), end.tape
 
 
 class Entering(NamedTuple):
     constraint: Index
-    side: Scalar
+    side: Scalar  # of the limit that x is beyond
     violation: Scalar
-    dual: Scalar
+    dual: Scalar  # how far its multiplier has moved
 
 
 class State(NamedTuple):
     x: Float[Array, " n"]
     basis: Basis
-    duals: Float[Array, " n"]
-    dual_sign: Float[Array, " n"]  # per slot: its side times its norm, or zero if it cannot leave
+    saturated: Saturated
+    duals: Float[Array, " n"]  # per slot, like the next two
+    signs: Float[Array, " n"]  # as from `dual_signs`
+    caps: Float[Array, " n"] | None  # times the norms
     size: Scalar  # of the largest x so far, which sets the rounding error of this one
     entering: Entering
     status: Index
@@ -85,123 +93,142 @@ class State(NamedTuple):
     tape: Tape
 
 
-def spread(directions: Float[Array, "n n"]) -> Float[Array, " n"]:
-    """How far each variable moves for a unit of cost: the root of the diagonal of Q's inverse."""
-    return jnp.sqrt(jnp.ones_like(directions[0]) @ directions**2)
-
-
-def iterate(problem: Stacked, begin: Point, rules: Rules, tape: Tape) -> State:
+def _iterate(
+    problem: Stacked, begin: Point, factors: Factors, max_steps: Index, tape: Tape
+) -> State:
     """Step until nothing is violated, or the entering constraint cannot be met."""
-    small = negligible(problem.c.dtype)
-    weights, per_unit = optimisation_barrier(
-        (jnp.where(rules.norms > 0, 1 / rules.norms, 0), 1 / rules.units)
-    )
+    per_norm, per_unit, least_score = optimisation_barrier(_pricing_weights(problem, factors))
 
-    def price(state: State, held: Float[Array, " k"]) -> State:
+    def price(state: State) -> State:
+        """Choose the most violated constraint, or stop."""
+        piece = problem.piece(state.saturated)
         size = optimisation_barrier(jnp.maximum(state.size, largest(state.x * per_unit)))
         values = optimisation_barrier(problem.values(state.x))
-        violations = problem.violations(values)
-        excess = jnp.where(held == 0, violations - size * rules.feasibility_tol, -1)
-        scores = optimisation_barrier(excess * weights)
+        excess = piece.violations(values) - size * factors.tol_per_size
+        excess -= 0 if factors.least_tol is None else factors.least_tol
+        scores = jnp.where(state.basis.side == 0, jnp.maximum(excess * per_norm, least_score), 0)
+        scores = optimisation_barrier(scores)
         k = near_argmax(scores)
-        value = take(values, k)
-        above, below = value - take(problem.upper, k), take(problem.lower, k) - value
-        side, violation = jnp.where(above > 0, 1, -1).astype(size.dtype), jnp.maximum(above, below)
-        entering = Entering(k, side, violation, jnp.zeros_like(size))
-        status = status_of((~(take(scores, k) > 0), Status.SOLVED))
-        return record(state._replace(size=size, entering=entering, status=status), held)
+        above, below = take(values - piece.upper, k), take(piece.lower - values, k)
+        side = jnp.where(above > 0, 1, -1).astype(size.dtype)
+        entering = Entering(k, side, jnp.maximum(above, below), jnp.zeros_like(size))
+        status = status_of((take(scores, k) > 0, PUSHING), (True, Status.SOLVED))
+        return _recorded(state._replace(size=size, entering=entering, status=status), True)
 
-    def step(state: State) -> State:
+    def push(state: State) -> State:
+        """Move until the entering constraint holds, or a multiplier reaches zero or its cap."""
         k, side, violation, dual = state.entering
-        norm = optimisation_barrier(take(rules.norms, k))
+        norm = optimisation_barrier(take(factors.norms, k))
         normal = project(state.basis, problem.image(state.basis.directions, k))
-        independent = normal.rate > (small * norm) ** 2
+        independent = normal.rate > (factors.pivot_tol * norm) ** 2
         full = jnp.where(independent, violation / normal.rate, jnp.inf)
-        partial, leaving = _first_to_vanish(state, side * normal.coordinates, small * norm)
+        rates = side * normal.coordinates
+        partial, leaving = _first_to_block(state, rates, factors.pivot_tol * norm)
+        to_cap = jnp.inf if problem.caps is None else take(problem.caps, k) - side * dual
 
         full, partial = optimisation_barrier((full, partial))
-        stuck = ~(jnp.minimum(full, partial) < jnp.inf)
-        length = jnp.where(stuck, 0, jnp.minimum(full, partial))
+        length = jnp.minimum(jnp.minimum(full, partial), to_cap)
+        moves = is_pushing(state) & (length < jnp.inf)
+        length = jnp.where(moves, length, 0)
+        adds, drops = moves & (full < partial) & (full <= to_cap), moves & (partial == length)
         moved = jnp.where(full < jnp.inf, length, 0)
         state = state._replace(
             x=state.x - side * moved * normal.direction,
-            duals=state.duals - side * length * normal.coordinates,
+            duals=state.duals - length * rates,
             entering=Entering(k, side, violation - moved * normal.rate, dual + side * length),
-            steps=state.steps + ~stuck,
+            status=status_of(
+                (drops, PUSHING),
+                (moves, RUNNING),
+                (is_pushing(state), Status.INFEASIBLE),
+                (True, state.status),
+            ),
+            steps=state.steps + moves,
         )
 
         def add() -> tuple[Change, State]:
-            change = hold(state.basis, normal, k, side)
-            slot, dual_sign = change.turn.slot, jnp.where(take(problem.pinned, k), 0, side * norm)
-            duals = put(state.duals, slot, state.entering.dual)
-            added = state._replace(duals=duals, dual_sign=put(state.dual_sign, slot, dual_sign))
-            return change, price(added, change.side)
-
-        def drop() -> tuple[Change, State]:
-            change = release(problem.Q, state.basis, leaving)
-            return change, record(
-                state._replace(dual_sign=put(state.dual_sign, leaving, 0)), change.side
+            was = 0 if state.saturated is None else take(state.saturated, k)
+            held_side = jnp.where(was == 0, side, was)
+            change = hold(state.basis, normal, k, held_side)
+            sign = jnp.where(take(problem.pinned, k), 0, held_side * norm)
+            slot, dual = change.turn.slot, state.entering.dual
+            added = state._replace(signs=put(state.signs, slot, sign))
+            if state.saturated is None or state.caps is None or problem.caps is None:
+                return change, added._replace(duals=put(state.duals, slot, dual))
+            return change, added._replace(
+                duals=put(state.duals, slot, dual + take(problem.capped(state.saturated), k)),
+                caps=put(state.caps, slot, take(problem.caps, k) * norm),
+                saturated=put(state.saturated, k, 0),
             )
 
-        def give_up() -> tuple[Change, State]:
-            return no_change(state.basis), state._replace(status=jnp.int32(Status.INFEASIBLE))
+        def drop() -> tuple[Change, State]:
+            change = release(problem.Q, state.basis, leaving, factors.weights)
+            dropped = state._replace(signs=put(state.signs, leaving, 0))
+            if state.saturated is not None:
+                sign, row = (
+                    jnp.sign(take(state.signs, leaving)),
+                    take(state.basis.constraint, leaving),
+                )
+                at_cap = sign * take(rates, leaving) < 0
+                dropped = dropped._replace(saturated=put(state.saturated, row, sign * at_cap))
+            return change, dropped
 
-        change, after = cond(full < partial, add, lambda: cond(stuck, give_up, drop))
-        return after._replace(basis=change.applied_to(state.basis))
+        def pass_by() -> tuple[Change, State]:
+            """The entering multiplier has crossed its whole range, unless nothing could move."""
+            if state.saturated is None:
+                return no_change(state.basis), state
+            flipped = put(state.saturated, k, take(state.saturated, k) + side * moves)
+            return no_change(state.basis), state._replace(saturated=flipped)
 
-    def record(state: State, held: Float[Array, " k"]) -> State:
-        k, _, violation, _ = state.entering
-        running = state.status == RUNNING
-        details = dict(entering=jnp.where(running, k, -1), violation=jnp.maximum(violation, 0))
-        return state._replace(tape=state.tape.record(state.x, held, **details))
+        change, after = cond(adds, add, lambda: cond(drops, drop, pass_by))
+        return _recorded(after._replace(basis=change.applied_to(state.basis)), drops)
 
-    x, basis, duals, steps = begin
-    zero = jnp.zeros_like(x[0])
+    def is_pushing(state: State) -> Flag:
+        return (state.status == PUSHING) & (state.steps < max_steps)
+
+    def is_running(state: State) -> Flag:
+        return (state.status == RUNNING) | is_pushing(state)
+
+    def step(state: State) -> State:
+        if current_form().sequential:
+            return while_loop(is_pushing, push, price(state))
+        # In lock step an inner loop would make every member wait for the one with most drops.
+        return push(select(state.status == RUNNING, price(state), state))
+
+    x, basis, saturated, duals, steps = begin
+    zero, signs = jnp.zeros_like(x[0]), dual_signs(problem, basis, factors.norms)
+    caps = None if problem.caps is None else gather(problem.caps * factors.norms, basis.constraint)
     nothing = Entering(jnp.int32(0), zero, zero, zero)
-    dual_sign = _dual_signs(problem, basis, rules.norms)
-    state = State(x, basis, duals, dual_sign, zero, nothing, jnp.int32(RUNNING), steps, tape)
-    state = price(state, basis.side)
-    state = while_loop(lambda s: (s.status == RUNNING) & (s.steps < rules.max_steps), step, state)
-    return state._replace(status=jnp.where(state.status == RUNNING, Status.MAX_STEPS, state.status))
+    status = status_of((max_steps < 0, Status.INACCURATE))
+    state = State(x, basis, saturated, duals, signs, caps, zero, nothing, status, steps, tape)
+    return while_loop(is_running, step, state)
 
 
-def make_dual_feasible(
-    problem: Stacked, basis: Basis, norms: Float[Array, " k"], max_steps: Index
-) -> Point:
-    """Release the constraints of a guessed working set that pull the wrong way, worst first."""
+def _pricing_weights(problem: Stacked, factors: Factors) -> tuple[Array, Array, Array]:
+    """The inverse norms and units, and the least score of each constraint.
 
-    def settle(carry: tuple[Point, Flag]) -> tuple[Point, Flag]:
-        (x, basis, _, steps), _ = carry
-        x, multipliers = refine(problem, basis, jnp.zeros_like(x), jnp.zeros_like(norms), passes=2)
-        duals = gather(multipliers, basis.constraint)
-        dual_violation = _dual_signs(problem, basis, norms) * duals
-        worst = near_argmax(-dual_violation)
-        wrong = -take(dual_violation, worst) > negligible(x.dtype) * largest(multipliers * norms)
-        wrong &= steps < max_steps
-        change = cond(wrong, lambda: release(problem.Q, basis, worst), lambda: no_change(basis))
-        return Point(x, change.applied_to(basis), duals, steps + wrong), wrong
-
-    nowhere = Point(jnp.zeros_like(problem.c), basis, jnp.zeros_like(problem.c), jnp.int32(0))
-    return while_loop(lambda carry: carry[1], settle, (nowhere, jnp.array(True)))[0]
+    A pinned one that x meets by chance still enters, last, as it holds x when the data moves.
+    """
+    norms = factors.norms
+    least = jnp.where(problem.pinned & (norms > 0), tiny(norms.dtype) ** 0.5, 0)
+    return 1 / jnp.where(norms > 0, norms, 1), 1 / factors.units, least.astype(norms.dtype)
 
 
-def _dual_signs(problem: Stacked, basis: Basis, norms: Float[Array, " k"]) -> Float[Array, " n"]:
-    return gather(jnp.where(problem.pinned, 0, basis.side * norms), basis.constraint)
-
-
-def _first_to_vanish(
+def _first_to_block(
     state: State, rates: Float[Array, " n"], ignored_rate: Scalar
 ) -> tuple[Scalar, Index]:
     """The ratio test on the multipliers, as one reduction over the inverse ratios."""
-    falling = state.dual_sign * rates
-    room = jnp.maximum(state.dual_sign * state.duals, tiny(rates.dtype) ** 0.5)
+    falling, room = state.signs * rates, state.signs * state.duals
+    if state.caps is not None:
+        falling, room = jnp.abs(falling), jnp.where(falling > 0, room, state.caps - room)
+    room = jnp.maximum(room, tiny(rates.dtype) ** 0.5)
     urgency = optimisation_barrier(jnp.where(falling > ignored_rate, falling / room, 0))
     slot = near_argmax(urgency)
     return 1 / take(urgency, slot), slot
 
 
-def _farkas(problem: Stacked, end: State) -> Float[Array, " k"]:
-    """The entering normal minus its expansion in the working normals."""
-    k, side, _, _ = end.entering
-    expansion = gather(problem.image(end.basis.directions, k), end.basis.slot)
-    return side * jnp.where(indices(problem.k) == k, 1, -expansion)
+def _recorded(state: State, when: Flag | bool) -> State:
+    k, _, violation, _ = state.entering
+    side = state.basis.side if state.saturated is None else state.basis.side + state.saturated
+    entering, violation = jnp.where(state.status < 0, k, -1), jnp.maximum(violation, 0)
+    tape = state.tape.record(state.x, side, when, entering=entering, violation=violation)
+    return state._replace(tape=tape)

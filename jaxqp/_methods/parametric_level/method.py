@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._arrays.tolerances import epsilon, negligible
+from ..._arrays.tolerances import clearly_nonzero, half_precision, negligible
 from ..._arrays.vectors import Flag, Index, Scalar, first, indices, largest, near_argmax, put, take
 from ..._jax.control import cond, select, while_loop
 from ..._model.solution import RUNNING, Status, status_of
@@ -112,7 +112,7 @@ def _choose_form(
     """
     working, dtype = factors.working, problem.c.dtype
     x, multipliers = face_minimum(levelled, factors, stage.outcome.x)
-    size = jnp.maximum(largest(x), epsilon(dtype, 0.5) * largest(stage.outcome.x))
+    size = jnp.maximum(largest(x), half_precision(dtype) * largest(stage.outcome.x))
     dual_violation = dual_violations(levelled, factors, multipliers, size, start)
 
     dual_sign, norms = (
@@ -121,7 +121,7 @@ def _choose_form(
     )
     of_c = factors.solve(levelled, problem.c, jnp.zeros_like(x))[1]
     c_serves = largest(problem.c - of_c @ factors.normals) <= negligible(dtype) * largest(problem.c)
-    clearly_positive = -dual_sign * of_c * norms > epsilon(dtype, 0.3) * largest(problem.c)
+    clearly_positive = -dual_sign * of_c * norms > clearly_nonzero(dtype) * largest(problem.c)
     c_serves &= jnp.all(clearly_positive | (dual_sign == 0))
     weights = jnp.where(c_serves, of_c, jnp.where(dual_sign != 0, -dual_sign / norms, 0))
     form = jnp.where(c_serves, problem.c, weights @ factors.normals)
@@ -158,7 +158,7 @@ def _raise_level(
         alpha, gamma = factors.solve(levelled, nothing, is_level.astype(dtype))
         beta, fall = alpha @ (problem.Q @ alpha), take(multipliers, level_slot)
 
-        size = jnp.maximum(largest(x), epsilon(dtype, 0.5) * leg.size)
+        size = jnp.maximum(largest(x), half_precision(dtype) * leg.size)
         slack, cycling = start.tolerance * size, leg.idle >= patience(problem)
         force_tol = dual_tol(problem, size, start)
         dual_sign = jnp.where(is_level, 1, working.dual_signs(levelled)) * working.per_slot(norms)
@@ -183,7 +183,7 @@ def _raise_level(
             """A free one, unless x is at a vertex: then a pivot gives the next feasible basis."""
             normal = blocker.side * problem.normal(blocker.constraint)
             move, expansion = factors.solve(levelled, normal, nothing)
-            independent = largest(problem.Q @ move) > epsilon(dtype, 0.5) * largest(normal)
+            independent = largest(problem.Q @ move) > half_precision(dtype) * largest(normal)
             displaced = first_to_vanish(multipliers + theta * gamma, expansion)[1]
             return jnp.where(independent & working.free.any(), first(working.free), displaced)
 
@@ -191,7 +191,9 @@ def _raise_level(
         entering = jnp.where(blocked, blocker.constraint + 1, FREE)
         counts = blocked | (slot != level_slot)
         imbalance = largest(problem.Q @ alpha + gamma @ factors.normals)
-        decayed = blocker.drifted | ~(imbalance <= epsilon(dtype, 0.5) * largest(gamma * dual_sign))
+        decayed = blocker.drifted | ~(
+            imbalance <= half_precision(dtype) * largest(gamma * dual_sign)
+        )
         halt = status_of(
             (decayed & (leg.steps > stage.outcome.steps), DECAYED),
             (~jnp.isfinite(largest(x + theta * alpha)), Status.INACCURATE),

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._arrays.tolerances import epsilon, negligible
+from ..._arrays.tolerances import half_precision, negligible
 from ..._arrays.vectors import Index, Scalar, first, indices, largest, near_argmax, put, take
 from ..._jax.control import cond, repeat
 from ..._linalg.face import diagonal
@@ -43,7 +43,7 @@ class FullSpace(NamedTuple):
         n, k, dtype = problem.n, problem.k, side.dtype
         side = jnp.where(problem.pinned, 1, jnp.where(jnp.isfinite(problem.limits(side)), side, 0))
         norms, stiffness = problem.norms(jnp.ones_like(problem.c)), largest(diagonal(problem.Q))
-        least_curvature = 0 if definite else epsilon(dtype, 0.5) * stiffness
+        least_curvature = 0 if definite else half_precision(dtype) * stiffness
 
         def eliminate(_: Index, carry: tuple[FullSpace, Array]) -> tuple[FullSpace, Array]:
             factors, waiting = carry

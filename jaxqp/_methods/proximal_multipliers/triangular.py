@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._arrays.tolerances import epsilon, negligible
+from ..._arrays.tolerances import least_health, negligible
 from ..._arrays.vectors import Flag, Index, Scalar, first, gather, indices, near_argmax, put, take
 from ..._jax.control import repeat, select, while_loop
 
@@ -29,7 +29,7 @@ class Triangle(NamedTuple):
     @property
     def safe(self) -> Flag:
         """Deleting a row magnifies the rounding errors by as much as it shrinks `det(R'R)`."""
-        return self.health > epsilon(self.R.dtype, 0.4)
+        return self.health > least_health(self.R.dtype)
 
 
 def empty_triangle(like: Vector) -> Triangle:

@@ -1,0 +1,60 @@
+"""A warm start as the engine uses it."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._arrays.tolerances import data_noise, default_tol, spillover
+from .._arrays.vectors import Flag, every
+from .._model.layout import Layout
+from .._model.solution import WarmStart
+from .._model.stacked import Saturated, Stacked
+
+
+class Guess(NamedTuple):
+    x: Float[Array, " n"]
+    side: Float[Array, " k"]
+    saturated: Saturated
+    warm: Flag | bool  # False, in Python, if there is known to be no guess
+
+
+def no_guess(problem: Stacked) -> Guess:
+    nowhere = jnp.zeros_like(problem.lower)
+    return Guess(
+        jnp.zeros_like(problem.c), nowhere, None if problem.caps is None else nowhere, False
+    )
+
+
+def read_guess(problem: Stacked, layout: Layout, start: WarmStart | None) -> Guess:
+    """A soft row is saturated if the guessed x violates it."""
+    if start is None or not jax.tree.leaves(start):
+        return no_guess(problem)
+    dtype = problem.c.dtype
+    cast = functools.partial(jnp.asarray, dtype=dtype)
+    x = jnp.zeros_like(problem.c) if start.x is None else cast(start.x)
+    usable = every(jnp.isfinite(x)) & (start.x is not None)
+    x = jnp.where(usable, x, 0)
+    values, terms = problem.values(x), problem.sizes(jnp.abs(x))
+    above, below = values - problem.upper, problem.lower - values
+
+    active, active_box = jax.tree.map(cast, (start.active, start.active_box))
+    if active is None and active_box is None:
+        at_upper, at_lower = (
+            usable & (jnp.abs(gap) <= default_tol(dtype) * terms) for gap in (above, below)
+        )
+        side = cast(jnp.where(at_upper, 1, jnp.where(at_lower, -1, 0)))
+    else:
+        side = jnp.sign(jnp.nan_to_num(layout.join(None, active, active_box, cast(0))))
+    side = jnp.where(jnp.isfinite(problem.limits(side)), side, 0)
+    if problem.caps is None:
+        return Guess(x, side, None, jnp.array(True))
+    violated = (
+        usable
+        & problem.soft
+        & (jnp.maximum(above, below) > data_noise(dtype) / spillover(dtype) * terms)
+    )
+    saturated = cast(jnp.where(violated, jnp.where(above > 0, 1, -1), 0))
+    return Guess(x, jnp.where(violated, 0, side), saturated, jnp.array(True))

@@ -1,0 +1,64 @@
+"""The form in which a kernel is being traced. Code that compiles best in two ways asks for it."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+from .broadcast import usual_promotion
+
+Batching = Literal["auto", "sequential", "lock_step"]
+
+
+class Form(NamedTuple):
+    sequential: bool  # one problem after another, or else all in lock step
+    on_cpu: bool
+    given: np.dtype | None  # the type of the data, if that is float32 and computed in float64
+
+    @staticmethod
+    def choose(batching: Batching, on_cpu: bool, dtype: DTypeLike) -> "Form":
+        """On a CPU float64 is the faster type, since it needs no refinement."""
+        sequential = on_cpu if batching == "auto" else batching == "sequential"
+        widens = sequential and on_cpu and dtype == np.float32
+        return Form(sequential, sequential and on_cpu, np.dtype(dtype) if widens else None)
+
+
+# Outside a kernel, code is written for `vmap` and for any platform.
+_PORTABLE = Form(False, False, None)
+_form = jax.make_user_context(_PORTABLE)  # a part of the key of `jit`'s cache
+
+
+def current_form() -> Form:
+    return _form.value
+
+
+def data_type(dtype: DTypeLike) -> np.dtype:
+    """The type that an array of a kernel came in, and whose rounding it carries."""
+    given = current_form().given
+    return np.dtype(dtype) if given is None else given
+
+
+@contextlib.contextmanager
+def tracing_in(form: Form, dtype: DTypeLike) -> Iterator[None]:
+    """The settings of a kernel, whatever those of its caller are."""
+    wide = form.given is not None or dtype == np.float64
+    with _form(form), jax.enable_x64(bool(wide)), jax.disable_jit(False), highest_precision():
+        yield
+
+
+@contextlib.contextmanager
+def highest_precision() -> Iterator[None]:
+    """Keep float32 products in float32, which accelerators would round to fewer bits."""
+    with jax.default_matmul_precision("highest"), usual_promotion():
+        yield
+
+
+full_precision = highest_precision()  # as a decorator, it enters the context afresh at each call
+
+
+def in_type_of(array: jax.Array) -> contextlib.AbstractContextManager:
+    """For a rule that JAX may run later, when the x64 mode that made its arrays has ended."""
+    return jax.enable_x64(True) if array.dtype == np.float64 else contextlib.nullcontext()

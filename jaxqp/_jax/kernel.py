@@ -1,0 +1,161 @@
+"""The primitive that runs a `Program`, and so chooses how a batch is solved.
+
+`vmap` only tells it which arrays differ between the members. The program is traced when the
+platform is known, in that platform's form alone, and for the results that are used alone. Its
+results are constants to differentiation.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import JaxprEqn, Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+from .batching import Stage, batch_sizes
+from .broadcast import Axes, batch_axes, vary_alike
+from .eager import finish_members
+from .form import Batching
+from .partitioning import unpartitioned
+from .program import Call, Program, call_of
+
+
+def run_program(program: Program, inputs: Any, ranks: Any = None) -> Any:
+    """The program's results. With `ranks`, each input's for one problem, they may be a batch."""
+    arrays, structure = jax.tree.flatten(inputs)
+    arrays = vary_alike([a if isinstance(a, jax.Array) else jnp.asarray(a) for a in arrays])
+    arrays, axes = (arrays, [()] * len(arrays)) if ranks is None else batch_axes(arrays, ranks)
+    members = tuple((a.shape[sum(has) :], a.dtype) for a, has in zip(arrays, axes, strict=True))
+    call = call_of(program, structure, members)
+    leaves, results = call.results
+    kept = tuple(range(len(leaves)))
+    return results.unflatten(_kernel.bind(*arrays, call=call, axes=tuple(axes), kept=kept))
+
+
+def run_kernel(function: Callable[[Any], Any], inputs: Any, batching: Batching) -> Any:
+    """`function(inputs)` for one problem. It must not close over traced values."""
+    return run_program(Program((_first_stage(function),), batching), inputs)
+
+
+def run_rarely(
+    test: jax.Array,
+    function: Callable[[Any, Any], Any],
+    carry: Any,
+    inputs: Any,
+    batching: Batching,
+) -> Any:
+    """`function(carry, inputs)` if `test`, else `carry`, at no cost to members that fail it."""
+    return run_program(Program(_rare_stages(function), batching), (inputs, (carry, test)))[0]
+
+
+@functools.cache
+def _first_stage(function: Callable[[Any], Any]) -> Stage:
+    return Stage(lambda _, inputs: function(inputs))
+
+
+@functools.cache
+def _rare_stages(function: Callable[[Any, Any], Any]) -> tuple[Stage, Stage]:
+    def update(carry: tuple[Any, jax.Array], inputs: Any) -> tuple[Any, jax.Array]:
+        return function(carry[0], inputs), carry[1]
+
+    begin = Stage(lambda _, inputs: inputs[1])
+    return begin, Stage(update, lambda inputs: inputs[0], lambda carry: carry[1])
+
+
+def _result_types(*inputs: Any, call: Call, axes: Sequence[Axes], kept: Sequence[int]) -> list[Any]:
+    batch, like = batch_sizes([aval.shape for aval in inputs], axes), inputs[0]
+    results = [call.results[0][at] for at in kept]
+    return [
+        like.update(
+            shape=batch + leaf.shape,
+            dtype=leaf.dtype,
+            weak_type=False,
+            sharding=like.sharding.update(spec=jax.P(*[None] * (len(batch) + leaf.ndim))),
+        )
+        for leaf in results
+    ]
+
+
+def _map(arrays: Sequence[jax.Array], dims: Sequence[Any], *, axes: Any, **params: Any) -> Any:
+    mapped = [isinstance(dim, int) for dim in dims]
+    moved = zip(arrays, dims, mapped, strict=True)
+    arrays = [
+        jnp.moveaxis(array, dim, 0) if is_own and dim else array for array, dim, is_own in moved
+    ]
+    axes = tuple((is_own, *has) for is_own, has in zip(mapped, axes, strict=True))
+    results = _kernel.bind(*arrays, axes=axes, **params)
+    return results, [0] * len(results)
+
+
+def _differentiate(primals: Sequence[jax.Array], _: Any, **params: Any) -> tuple[Any, Any]:
+    results = _kernel.bind(*primals, **params)
+    return results, [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+
+
+def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | None]:
+    """XLA keeps every result of a kernel, so a solve would write its factors for nobody."""
+    (equation,) = (
+        item for item in rest if isinstance(item, JaxprEqn)
+    )  # its place varies by version
+    if not any(used):
+        return [False] * len(equation.invars), None
+    kept, outvars = (
+        [item for item, is_used in zip(items, used, strict=True) if is_used]
+        for items in (equation.params["kept"], equation.outvars)
+    )
+    params = equation.params | {"kept": tuple(kept)}
+    return [True] * len(equation.invars), equation.replace(outvars=outvars, params=params)
+
+
+def _lower(on_cpu: bool, context: Any, *operands: Any, call: Call, axes: Any, kept: Any) -> Any:
+    devices = getattr(context.module_context.axis_context, "num_devices", 1)  # none in shard_map
+    in_turn = call.program.batching == "sequential" or (on_cpu and call.program.batching == "auto")
+
+    def traced(*arrays: jax.Array) -> list[jax.Array]:
+        if 0 in batch_sizes([array.shape for array in arrays], axes):
+            return [jnp.zeros(aval.shape, aval.dtype) for aval in context.avals_out]
+        if not in_turn or devices == 1:
+            return call.run(on_cpu, arrays, axes, kept)
+        return unpartitioned(call.run(on_cpu, unpartitioned(arrays, devices), axes, kept), devices)
+
+    # Within the kernel nothing needs to know how its arrays vary over the mesh of a `shard_map`.
+    def plain(avals: Sequence[Any]) -> list[Any]:
+        unvarying = jax.typeof(0.0).manual_axis_type
+        return [aval.update(weak_type=False, manual_axis_type=unvarying) for aval in avals]
+
+    context = context.replace(avals_in=plain(context.avals_in), avals_out=plain(context.avals_out))
+    with jax.enable_x64(True):
+        return mlir.lower_fun(traced)(context, *operands)
+
+
+def _evaluate(*arrays: jax.Array, call: Call, axes: Any, kept: Any) -> Sequence[jax.Array]:
+    """Outside `jit` the results have values, so Python can decide what else to compile."""
+    first = call.program.first
+    with jax.disable_jit(False):
+        if first is None or any(len(array.sharding.device_set) > 1 for array in arrays):
+            return _compiled(call, axes, kept)(*arrays)
+        everything = tuple(range(len(call.results[0])))
+        quick = _compiled(call_of(first, call.structure, call.members), axes, everything)
+        results = finish_members(call, arrays, axes, quick(*arrays))
+    return [results[at] for at in kept]
+
+
+@functools.lru_cache(maxsize=4096)
+def _compiled(call: Call, axes: Any, kept: Any) -> Callable[..., Sequence[jax.Array]]:
+    def kernel(*arrays: jax.Array) -> Sequence[jax.Array]:
+        return _kernel.bind(*arrays, call=call, axes=axes, kept=kept)
+
+    return jax.jit(kernel)
+
+
+_kernel = Primitive("jaxqp_kernel")
+_kernel.multiple_results = True
+_kernel.def_impl(_evaluate)
+_kernel.def_abstract_eval(_result_types)
+batching.primitive_batchers[_kernel] = _map
+ad.primitive_jvps[_kernel] = _differentiate
+partial_eval.dce_rules[_kernel] = _drop_unused
+mlir.register_lowering(_kernel, functools.partial(_lower, False))
+mlir.register_lowering(_kernel, functools.partial(_lower, True), platform="cpu")

@@ -1,0 +1,59 @@
+"""The marker that makes XLA's CPU backend compile a whole loop as one kernel.
+
+Without it each operation is dispatched by itself, which costs more than a small one takes.
+`xla_cpu_small_call` is private to XLA, so `JAXQP_ONE_KERNEL=0` in the environment leaves it out.
+"""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, jaxprs_in_params
+
+from .control import optimisation_barrier
+
+# From this many entries on, XLA may hand a reduction to a library, which a kernel cannot call.
+LIBRARY_REDUCTION = 4096
+
+
+def as_one_kernel(function: Callable[..., Any], arrays: Sequence[jax.Array]) -> Any:
+    """`function(*arrays)`, marked if XLA can compile it so."""
+
+    @jax.jit
+    def call(*passed: jax.Array) -> tuple[Any, jax.Array]:
+        # JAX 0.10 aborts on a kernel with an unused argument, so each is read once.
+        read = sum(array[(0,) * array.ndim].astype(jnp.float32) for array in passed)
+        rest = iter(passed)
+        filled = [jnp.zeros_like(array) if _is_empty(array) else next(rest) for array in arrays]
+        return function(*filled), jnp.asarray(read)
+
+    # The barrier stops XLA from folding constants in, which would leave arguments unused.
+    passed = optimisation_barrier([array for array in arrays if not _is_empty(array)])
+    results, _ = call(*passed)
+    if os.environ.get("JAXQP_ONE_KERNEL") == "0" or _needs_library(call.trace(*passed).jaxpr.jaxpr):
+        return results
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
+def _is_empty(array: jax.Array) -> bool:
+    return 0 in array.shape
+
+
+def _needs_library(jaxpr: Jaxpr) -> bool:
+    for equation in jaxpr.eqns:
+        name, operands = equation.primitive.name, [var.aval for var in equation.invars]
+        if name == "dot_general":
+            free = sum(size > 1 for size in equation.outvars[0].aval.shape)
+            # XLA turns a product without a free axis into a reduction.
+            if free > 1 or (free == 0 and operands[0].size >= LIBRARY_REDUCTION):
+                return True
+        elif name in ("reduce_sum", "reduce_max", "reduce_min"):
+            is_float = jnp.issubdtype(operands[0].dtype, jnp.floating)
+            if is_float and operands[0].size >= LIBRARY_REDUCTION:
+                return True
+        elif any(map(_needs_library, jaxprs_in_params(equation.params))):
+            return True
+    return False
