@@ -2,17 +2,23 @@
 
 from typing import TYPE_CHECKING, Any
 
+import jax
 from jax.sharding import Mesh
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
+from ._arrays.vectors import Scalar
 from ._batch import solve_batch
 from ._derivatives.smoothing import read_smoothing
 from ._engine.reporting import report, warn_if_triangular
 from ._jax.devices import read_mesh
 from ._methods.base import Method
 from ._methods.dual_active_set import DualActiveSet
-from ._model.data import Data, read_again, read_warm_start
+from ._model.calls import with_cures
+from ._model.data import Data, build, read_again, read_warm_start
+from ._model.inputs import as_array, cast_on_host
 from ._model.solution import Solution, WarmStart
+
+_DEFAULT_METHOD = DualActiveSet()
 
 
 class QP(Data):
@@ -21,14 +27,40 @@ class QP(Data):
         minimise    1/2 x'Qx + c'x
         subject to  A x = b,    h_lower <= G x <= h,    lb <= x <= ub
 
-    Every constraint is optional, and a limit may be a scalar or infinite. Leading axes are batch
-    axes and broadcast against each other. Q's symmetric part is used. `penalty` makes rows of G
-    soft: each may be violated at that price per unit, and `inf` keeps it hard.
+    Every constraint is optional. A limit or a penalty may be a scalar, and an infinite limit is
+    none. Leading axes are batch axes and broadcast against each other.
+
+    The arrays are checked, filled out to these shapes, converted to one float type and kept under
+    the same names, with None for those that are absent. To change one, use `dataclasses.replace`
+    or `equinox.tree_at`; either way it is read like fresh input.
+
+    Args:
+        Q: (..., n, n), positive semidefinite where `A x = b` holds; its symmetric part is used. A
+            scalar is that multiple of the identity, so 0 gives a linear program, and a flat array
+            is the diagonal.
+        c: (..., n), the linear cost.
+        A: (..., p, n), the rows of the equalities. A flat array is one row.
+        b: (..., p), their right-hand side.
+        G: (..., m, n), the rows of the inequalities. A flat array is one row.
+        h: (..., m), their upper limits.
+        h_lower: (..., m), their lower limits. G needs `h`, `h_lower` or both.
+        lb: (..., n), the lower bounds of x.
+        ub: (..., n), the upper bounds of x.
+        penalty: (..., m), makes rows of G soft: each may be violated at this price per unit,
+            which `objective` counts. `inf` keeps a row hard.
+
+    >>> import dataclasses
+    >>> qp = QP(2, [-2, -5], G=[1, 2], h=3, lb=0)
+    >>> qp.Q.tolist(), qp.lb.tolist()
+    ([[2.0, 0.0], [0.0, 2.0]], [0.0, 0.0])
+    >>> print(dataclasses.replace(qp, h=1).solve().x.round(3))
+    [0.  0.5]
     """
 
     if TYPE_CHECKING:  # or type checkers would make up a constructor from the fields
         __init__ = Data.__init__
 
+    @with_cures
     def solve(
         self,
         *,
@@ -41,21 +73,28 @@ class QP(Data):
         """Solve every problem of the batch.
 
         Args:
-            solver: the method and its settings; `DualActiveSet()` by default.
-            warm_start: an earlier solution or a guess. It changes the steps, not the optimum.
+            solver: the method and its settings, such as `max_steps` and `tol`; `DualActiveSet()`
+                by default.
+            warm_start: an earlier `Solution`, or a `WarmStart`. It changes the number of steps,
+                never the optimum.
             smoothing: the solution stays exact, but its derivatives are those of the point on the
                 log-barrier's central path where each slack times its multiplier has this value.
             mesh: the devices over which the leading batch axis is spread, whatever its size.
-            throw: raise `SolveError` if a problem is not solved, instead of a `SolveWarning`.
-                Under `jit` it gives a runtime error.
+            throw: raise `SolveError` if a problem is not solved, instead of giving a
+                `SolveWarning`. Under `jit` it gives a runtime error, and without it only `status`
+                tells.
+
+        Returns:
+            A `Solution` with the batch's axes, differentiable in every array of the problem.
+
+        >>> qp = QP([[2, 0], [0, 2]], [-2, -5], G=[1, 2], h=3, lb=0)
+        >>> print(qp.solve(throw=True).x.round(3))
+        [0.4 1.3]
         """
-        method = read_method(solver)
-        warn_if_triangular(self.Q)
-        start, mu = read_warm_start(warm_start, self), read_smoothing(smoothing, self.c.dtype)
-        solution = solve_batch(self, start, mu, method, read_mesh(mesh))
-        return report(solution, solution.status, throw=throw, was_cut=self._cut_to_float32.holds)
+        return _solve(read_again(self), solver, warm_start, smoothing, mesh, throw)
 
 
+@with_cures
 def solve(
     Q: Any,
     c: Any,
@@ -76,12 +115,73 @@ def solve(
 ) -> Solution:
     """Solve a batch of convex quadratic programs: `QP(Q, c, ...).solve(...)` in one call.
 
-    >>> solve([[2, 0], [0, 2]], [-2, -5], G=[1, 2], h=3, lb=0).x.round(3).tolist()
-    [0.4, 1.3]
+        minimise    1/2 x'Qx + c'x
+        subject to  A x = b,    h_lower <= G x <= h,    lb <= x <= ub
+
+    Every constraint is optional. A limit or a penalty may be a scalar, and an infinite limit is
+    none. Leading axes are batch axes and broadcast against each other.
+
+    Args:
+        Q: (..., n, n), positive semidefinite where `A x = b` holds; its symmetric part is used. A
+            scalar is that multiple of the identity, so 0 gives a linear program, and a flat array
+            is the diagonal.
+        c: (..., n), the linear cost.
+        A: (..., p, n), the rows of the equalities. A flat array is one row.
+        b: (..., p), their right-hand side.
+        G: (..., m, n), the rows of the inequalities. A flat array is one row.
+        h: (..., m), their upper limits.
+        h_lower: (..., m), their lower limits. G needs `h`, `h_lower` or both.
+        lb: (..., n), the lower bounds of x.
+        ub: (..., n), the upper bounds of x.
+        penalty: (..., m), makes rows of G soft: each may be violated at this price per unit,
+            which `objective` counts. `inf` keeps a row hard.
+        solver: the method and its settings, such as `max_steps` and `tol`; `DualActiveSet()`
+            by default.
+        warm_start: an earlier `Solution`, or a `WarmStart`. It changes the number of steps,
+            never the optimum.
+        smoothing: the solution stays exact, but its derivatives are those of the point on the
+            log-barrier's central path where each slack times its multiplier has this value.
+        mesh: the devices over which the leading batch axis is spread, whatever its size.
+        throw: raise `SolveError` if a problem is not solved, instead of giving a
+            `SolveWarning`. Under `jit` it gives a runtime error, and without it only `status`
+            tells.
+
+    Returns:
+        A `Solution` with the batch's axes, differentiable in every array of the problem.
+
+    Raises:
+        ValueError: if an argument has the wrong shape or type; under `jit`, while tracing.
+
+    >>> print(solve([[2, 0], [0, 2]], [-2, -5], G=[1, 2], h=3, lb=0).x.round(3))
+    [0.4 1.3]
     """
-    qp = QP(Q, c, A=A, b=b, G=G, h=h, h_lower=h_lower, lb=lb, ub=ub, penalty=penalty)
-    return qp.solve(
-        solver=solver, warm_start=warm_start, smoothing=smoothing, mesh=mesh, throw=throw
+    given = dict(Q=Q, c=c, A=A, b=b, G=G, h=h, h_lower=h_lower, lb=lb, ub=ub, penalty=penalty)
+    return _solve(build(QP, given), solver, warm_start, smoothing, mesh, throw)
+
+
+def _solve(
+    qp: QP,
+    solver: Method | None,
+    warm_start: Solution | WarmStart | None,
+    smoothing: ArrayLike,
+    mesh: Mesh | None,
+    throw: bool,
+) -> Solution:
+    method, Q = read_method(solver), qp.Q
+    warn_if_triangular(Q)
+    start, mu = read_warm_start(warm_start, qp), read_barrier(smoothing, Q.dtype)
+    solution = solve_batch(qp, start, mu, method, read_mesh(mesh))
+    return report(solution, solution.status, throw=throw, problem=qp, solver=method)
+
+
+def read_barrier(smoothing: Any, dtype: DTypeLike) -> Scalar | None:
+    """`read_smoothing`, at no cost for the default, and with a number cast on the host."""
+    if type(smoothing) is float and smoothing == 0:
+        return None
+    mu = as_array("smoothing", smoothing)
+    return read_smoothing(
+        mu if isinstance(mu, jax.Array) else cast_on_host(mu, dtype),
+        jax.dtypes.canonicalize_dtype(dtype),
     )
 
 
@@ -99,7 +199,7 @@ def check_problem(caller: str, qp: Any) -> QP:
 
 def read_method(solver: Method | None) -> Method:
     if solver is None:
-        return DualActiveSet()
+        return _DEFAULT_METHOD
     if not isinstance(solver, Method):
         raise ValueError(f"solver must be a method such as jaxqp.DualActiveSet(), not {solver!r}.")
     return solver

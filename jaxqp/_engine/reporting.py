@@ -1,123 +1,119 @@
-"""Telling the user which problems failed, why, and what to try next."""
+"""How a failure reaches the user: a warning or an error, under any transformation."""
 
-import inspect
-import warnings
-from typing import Any
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from .._jax.eager import Levels, when_eager
 from .._model.concrete import concrete as concrete
-from .._model.solution import Status
+from .._model.concrete import concrete_part
+from .._model.data import Data, arrays_of
+from .._model.shapes import RANKS
+from .._model.status import Status
+from .advice import Context, describe, describe_each
+from .alerts import SolveError as SolveError
+from .alerts import SolveWarning as SolveWarning
+from .alerts import warn as warn
+from .triangular import warn_if_triangular as warn_if_triangular
 
-
-class SolveWarning(UserWarning):
-    """Some problem was not solved, or its input looks mistaken. Given only outside `jit`."""
-
-
-class SolveError(RuntimeError):
-    """Some problem was not solved, and `throw=True`."""
-
-
-ADVICE = {
-    Status.INFEASIBLE: (
-        "no point meets all the constraints. The nonzero entries of `certificate` are the ones in"
-        " conflict (if it is all zero, a lower limit exceeds its upper one); relax them, or make"
-        " rows of G soft with `penalty`"
-    ),
-    Status.UNBOUNDED: (
-        "the objective falls without end along `certificate.x`. Add a bound or some curvature in"
-        " that direction"
-    ),
-    Status.NONCONVEX: (
-        "Q has a negative eigenvalue. Check its sign, pass the whole symmetric matrix, or build it"
-        " as L @ L.T"
-    ),
-    Status.INVALID_INPUT: (
-        "the data holds a NaN, an infinity outside the limits, a limit that is infinite on the"
-        " wrong side, or a negative penalty. Check what computed it"
-    ),
-    Status.MAX_STEPS: "the steps ran out. Raise the solver's `max_steps`, or give a `warm_start`",
-    Status.INACCURATE: (
-        "no answer passed the residual check. Use float64, rescale the problem, or raise the"
-        " solver's `tol`"
-    ),
-}
-CUT_TO_FLOAT32 = (
-    "The data was float64 but was cut to float32, because JAX's x64 mode is off. That may be the"
-    ' cause: call jax.config.update("jax_enable_x64", True) at start-up.'
-)
-MEMBERS_LISTED = 8
+Answer = TypeVar("Answer")
 
 
 def report(
-    answer: Any,
+    answer: Answer,
     status: Int[Array, "*batch"],
     *,
     throw: bool,
     was_cut: bool = False,
-    advice: dict[Status, str] | None = None,
-    problem: Any = None,
+    advice: Mapping[Status, str] | None = None,
+    problem: Data | Mapping[str, Array] | None = None,
     solver: Any = None,
-) -> Any:
-    """Warn or raise about failures, and return the answer. Under `jit` only `throw` acts."""
-    was_cut = was_cut or (hasattr(problem, "Q") and problem._cut_to_float32.holds)
-    known, advice = concrete(status), ADVICE | (advice or {})
-    if known is None:
-        return _throw_at_run_time(answer, status, was_cut, advice) if throw else answer
-    if (known != Status.SOLVED).any():
-        message = "\n".join([_describe(known, advice), *[CUT_TO_FLOAT32] * was_cut])
-        if throw:
-            raise SolveError(message)
-        warn(message)
-    return answer
+) -> Answer:
+    """Warn or raise about failures, and return the answer. Under `jit` only `throw` acts.
+
+    Args:
+        was_cut: whether float64 data was cut to float32. A `Data` knows this of itself.
+        advice: replaces the usual advice for some statuses.
+        problem: its arrays are searched for the cause, but only after a failure.
+        solver: the method, whose settings may be the cause.
+    """
+    known = concrete(status)
+    if known is not None and not np.count_nonzero(known):
+        return answer
+    if isinstance(problem, Data):
+        was_cut |= problem._cut_to_float32.holds
+        problem = arrays_of(problem)
+    arrays = problem or {}
+    floats = filter(eqx.is_inexact_array, jax.tree.leaves(arrays or answer))
+    context = Context(
+        advice or {},
+        tuple(arrays),
+        in_float32=any(leaf.dtype == np.float32 for leaf in floats),
+        was_cut=was_cut,
+        fallback=getattr(solver, "fallback", True),
+        usual_budget=solver is not None and solver.max_steps is None,
+    )
+    told = when_eager(functools.partial(_tell, context, throw), status, *arrays.values())
+    return _throw_at_run_time(answer, status, context) if throw and not told else answer
 
 
-def warn_if_triangular(Q: Array) -> None:
-    known = concrete(Q)
-    if known is None or Q.shape[-1] < 2:
-        return
-    # A full Q almost always shows both triangles next to the diagonal, which is cheap to see.
-    if (np.diagonal(known, 1, -2, -1).any(-1) & np.diagonal(known, -1, -2, -1).any(-1)).all():
-        return
-    if (np.triu(known, 1).any((-2, -1)) != np.tril(known, -1).any((-2, -1))).any():
-        warn(
-            "Q is triangular, and its symmetric part (Q + Q.T) / 2 is used, which halves the"
-            " entries off the diagonal. If it is one triangle of a symmetric matrix, as OSQP takes"
-            " it, pass Q + Q.T - diag(diag(Q))."
-        )
+def _tell(context: Context, throw: bool, arrays: Sequence[Array], levels: Levels) -> bool:
+    """Report on concrete arrays, the first of which is the status. False if it is elsewhere."""
+    status = concrete(arrays[0])
+    if status is None:
+        return False
+    if not status.any():
+        return True
+    for depth, (axis, *_) in enumerate(levels):
+        if axis is None:
+            status = np.expand_dims(status, depth)
+        else:
+            status = np.moveaxis(status, depth + axis, depth)
+
+    def fetch(name: str, at: tuple[int, ...]) -> np.ndarray | None:
+        k = 1 + context.names.index(name)
+        return _member(arrays[k], RANKS.get(name), [axes[k] for axes in levels], at)
+
+    message = describe(status, context, fetch)
+    if throw:
+        raise SolveError(message)
+    warn(message)
+    return True
 
 
-def warn(message: str) -> None:
-    """Warn, pointing at the first caller outside this package and Equinox."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxqp", "equinox"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, SolveWarning, stacklevel=level)
+def _member(
+    array: Array, rank: int | None, mapped: list[int | None], at: tuple[int, ...]
+) -> np.ndarray | None:
+    """One problem's array, given the axis that each `vmap` maps and its place in the batch."""
+    if rank is None:
+        return None
+    axes, index = list(range(array.ndim)), {}
+    for axis, i in zip(mapped, at, strict=False):
+        if axis is not None:
+            index[axes.pop(axis)] = i
+    # What remains of the leading axes broadcasts, and so lines up from the right.
+    for axis, i in zip(reversed(axes[: len(axes) - rank]), reversed(at), strict=False):
+        index[axis] = i if array.shape[axis] > 1 else 0
+    return concrete_part(array, index)
 
 
-def _describe(status: np.ndarray, advice: dict[Status, str]) -> str:
-    if not status.ndim:
-        code = Status(int(status))
-        return f"The problem was not solved. {code.name}: {advice[code]}."
-    lines = [f"{np.count_nonzero(status)} of {status.size} problems were not solved."]
-    for code, text in advice.items():
-        members = np.argwhere(status == code)
-        if len(members):
-            shown = [
-                tuple(at) if len(at) > 1 else at[0] for at in members[:MEMBERS_LISTED].tolist()
-            ]
-            more = f" and {len(members) - len(shown)} more" if len(members) > len(shown) else ""
-            lines.append(f"{code.name} at index {', '.join(map(str, shown))}{more}: {text}.")
-    return "\n".join(lines)
+def _throw_at_run_time(answer: Answer, status: Int[Array, "*batch"], context: Context) -> Answer:
+    """The check runs only if a result needs it, so every value and every tangent is made to.
 
-
-def _throw_at_run_time(
-    answer: Any, status: Int[Array, "*batch"], was_cut: bool, advice: dict[Status, str]
-) -> Any:
-    note = f" {CUT_TO_FLOAT32}" * was_cut
-    messages = [f"A problem was not solved. {s.name}: {text}.{note}" for s, text in advice.items()]
+    It returns a 1 that the compiler cannot foresee, and a product passes that on to derivatives.
+    """
     worst = jnp.max(status, initial=0)
-    return eqx.branched_error_if(answer, worst > 0, jnp.maximum(worst - 1, 0), messages)
+    floats, others = eqx.partition(answer, eqx.is_inexact_array)
+    one, others = eqx.branched_error_if(
+        (jnp.ones_like(worst, np.float32), others),
+        worst > 0,
+        jnp.maximum(worst - 1, 0),
+        describe_each(context),
+    )
+    return eqx.combine(jax.tree.map(lambda leaf: leaf * one.astype(leaf.dtype), floats), others)

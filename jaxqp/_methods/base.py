@@ -1,8 +1,9 @@
 """What a method receives and returns. The engine does everything else."""
 
 import abc
+import dataclasses
 import numbers
-from typing import ClassVar, NamedTuple, get_args
+from typing import Any, ClassVar, NamedTuple, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -94,6 +95,12 @@ class Method(eqx.Module):
         if tol is not None and not (isinstance(tol, numbers.Real) and 0 < tol < 1):
             raise ValueError(f"tol must be a number between 0 and 1, not {tol!r}.")
         check_choice("batching", self.batching, get_args(Batching))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle may be older than a field, which then takes its default."""
+        fields = dataclasses.fields(self)
+        defaults = {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
+        vars(self).update(defaults | state)
 
     @abc.abstractmethod
     def run(self, problem: Stacked, start: Start, tape: Tape) -> tuple[Outcome, Tape]:

@@ -1,16 +1,19 @@
 """A problem's arrays under their public names."""
 
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .inputs import AXES, as_array, batch_shape, check_shape, read_problem
+from .calls import with_cures
+from .inputs import as_array, read_problem, to_device
+from .shapes import AXES, batch_shape, check_shape
 from .solution import Solution, WarmStart
 
 Problem = TypeVar("Problem", bound="Data")
+_ABSENT = dict.fromkeys(AXES)
 
 
 class _Remark:
@@ -39,8 +42,9 @@ class Data(eqx.Module):
     lb: Float[Array, "*#batch n"] | None
     ub: Float[Array, "*#batch n"] | None
     penalty: Float[Array, "*#batch m"] | None
-    _cut_to_float32: _Remark = eqx.field(static=True, repr=False)
+    _cut_to_float32: _Remark = eqx.field(static=True, repr=False, init=False)
 
+    @with_cures
     def __init__(
         self,
         Q: Any,
@@ -56,24 +60,33 @@ class Data(eqx.Module):
         penalty: Any = None,
     ):
         given = dict(zip(AXES, (Q, c, A, b, G, h, h_lower, lb, ub, penalty), strict=True))
-        arrays, was_cut = read_problem(given)
-        for name in AXES:
-            setattr(self, name, arrays.get(name))
-        self._cut_to_float32 = _Remark(was_cut)
+        _fill(self, given)
+
+
+def build(kind: type[Problem], given: Mapping[str, Any]) -> Problem:
+    """`kind(**given)`, without Equinox's checks of a constructor, which outweigh a small solve."""
+    data = object.__new__(kind)
+    _fill(data, given)
+    return data
 
 
 def read_again(data: Problem) -> Problem:
     """`tree_at` and `tree.map` go round the constructor, so their leaves are input like any."""
-    arrays, was_cut = read_problem({name: getattr(data, name) for name in AXES})
-    fresh = object.__new__(type(data))
-    vars(fresh).update(vars(data), **{name: arrays.get(name) for name in AXES})
-    vars(fresh)["_cut_to_float32"] = _Remark(was_cut or data._cut_to_float32.holds)
+    fields, fresh = vars(data), object.__new__(type(data))
+    vars(fresh).update(fields)  # a subclass may have more
+    _fill(fresh, {name: fields[name] for name in AXES}, fields["_cut_to_float32"].holds)
     return fresh
+
+
+def _fill(data: Data, given: Mapping[str, Any], cut_before: bool = False) -> None:
+    arrays, was_cut = read_problem(given)
+    vars(data).update(_ABSENT, **arrays, _cut_to_float32=_Remark(was_cut or cut_before))
 
 
 def arrays_of(data: Data) -> dict[str, Array]:
     """The arrays that are present, by name."""
-    return {name: getattr(data, name) for name in AXES if getattr(data, name) is not None}
+    fields = vars(data)  # Equinox makes each attribute slow to read
+    return {name: fields[name] for name in AXES if fields.get(name) is not None}
 
 
 def batch_of(data: Data, guess: WarmStart | None = None) -> tuple[int, ...]:
@@ -97,13 +110,17 @@ def read_warm_start(start: Solution | WarmStart | None, data: Data) -> WarmStart
     if not isinstance(start, Solution | WarmStart):
         kind = type(start).__name__
         raise ValueError(f"warm_start must be a Solution or a WarmStart, not {kind}.")
-    n, m, parts = data.c.shape[-1], 0 if data.G is None else data.G.shape[-2], {}
+    arrays, parts = arrays_of(data), {}
+    n, m = arrays["c"].shape[-1], arrays["G"].shape[-2] if "G" in arrays else 0
     for name, size in (("x", n), ("active", m), ("active_box", n)):
-        if getattr(start, name) is not None:
-            label = f"warm_start.{name}"
-            parts[name] = jnp.asarray(as_array(label, getattr(start, name)))
+        label, given = f"warm_start.{name}", getattr(start, name)
+        if given is not None:
+            array = as_array(label, given)
             what = "rows in G" if name == "active" else "variables"
-            check_shape(label, parts[name], (size,), f"the problem has {size} {what}")
-    guess = WarmStart(**parts)
+            check_shape(label, array, (size,), f"the problem has {size} {what}")
+            given = array if isinstance(array, jax.Array) else to_device(array, array.dtype)
+        parts[name] = given
+    guess = object.__new__(WarmStart)  # as in `build`
+    vars(guess).update(parts)
     batch_of(data, guess)
     return guess

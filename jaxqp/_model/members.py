@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .concrete import concrete, has_values
-from .inputs import AXES
+from .shapes import AXES
 
 Tree = TypeVar("Tree")
 

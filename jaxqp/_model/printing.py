@@ -34,7 +34,7 @@ def summarise(title: str, status: Any, fields: Mapping[str, Any]) -> str | None:
 
 def _headline(codes: Int[np.ndarray, "*batch"]) -> str:
     if not codes.ndim:
-        return Status(codes).name
+        return Status(int(codes)).name
     size = " x ".join(map(str, codes.shape))
     counts = {code: np.count_nonzero(codes == code) for code in Status}
     tally = [f"{count} {code.name}" for code, count in counts.items() if count]

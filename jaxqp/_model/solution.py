@@ -46,12 +46,37 @@ class Certificate(eqx.Module):
 
 
 class Solution(Indexable):
-    """The answers to a batch of problems.
+    """The answers to a batch of problems. Every field starts with the batch's axes.
 
-    The multipliers satisfy `Qx + c + A'y + G'z + z_box = 0`, and are positive at an upper limit
-    and negative at a lower one. `active` and `active_box` give the working set with the same
-    signs, and `steps` counts its changes. `x`, `y`, `z`, `z_box` and `objective` are
-    differentiable; a problem that failed has a finite `x` and a zero derivative.
+    The multipliers are positive at an upper limit and negative at a lower one, and satisfy
+
+        Qx + c + A'y + G'z + z_box = 0
+
+    `x`, `y`, `z`, `z_box` and `objective` are differentiable; a problem that failed has a finite
+    `x` and a zero derivative. A batch can be indexed like a NumPy array, and iterated over.
+    `bool(solution)` is always true: ask `success`.
+
+    Attributes:
+        x: the minimiser.
+        objective: its value, with any penalties.
+        y: the multipliers of the rows of A; of length 0 without them.
+        z: the multipliers of the rows of G, likewise.
+        z_box: the multipliers of the bounds; always of length n.
+        status: an integer to compare with `Status`. `success` and `status_name` read it.
+        active: the working set, per row of G: +1 at its upper limit, -1 at its lower, else 0.
+        active_box: the same per variable.
+        steps: the changes of the working set, or pivots.
+        residuals: the absolute errors `primal`, `dual` and `gap`.
+        certificate: the proof of `INFEASIBLE` or `UNBOUNDED`; else zeros.
+
+    >>> import jaxqp
+    >>> solution = jaxqp.solve([[2, 0], [0, 2]], [-2, -5], G=[1, 2], h=3, lb=0)
+    >>> solution
+    Solution: SOLVED
+      x          [0.4 1.3]
+      objective  -5.45
+    >>> solution.status_name, solution.active.tolist()
+    ('SOLVED', [1])
     """
 
     x: Float[Array, "*batch n"]
@@ -74,6 +99,17 @@ class WarmStart(eqx.Module):
     """A guess at the minimiser and its working set, each optional, with `Solution`'s signs.
 
     Given only `x`, the working set is what binds there. A poor guess costs steps, not accuracy.
+
+    Args:
+        x: (..., n), a point, which need not be feasible.
+        active: (..., m), per row of G: +1 if held at its upper limit, -1 at its lower, else 0.
+        active_box: (..., n), the same per variable.
+
+    >>> import jaxqp
+    >>> qp = jaxqp.QP([[2, 0], [0, 2]], [-2, -5], G=[1, 2], h=3, lb=0)
+    >>> solution = qp.solve(warm_start=WarmStart(active=[1]))
+    >>> print(solution.x.round(3), solution.steps)
+    [0.4 1.3] 0
     """
 
     x: Float[ArrayLike, "*batch n"] | None = None

@@ -5,16 +5,17 @@ from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
-from .._derivatives.smoothing import read_smoothing
 from .._engine.reporting import concrete
 from .._methods.base import Method
-from .._model.inputs import as_array, as_floats
-from .._solve import QP, read_method
+from .._model.inputs import as_array, as_floats, cast_on_host, to_device
+from .._solve import QP, read_barrier, read_method
 from ._base import Layer
 
 FAR = 1e30  # a learned limit that is absent: weight decay would turn an infinity into NaN
@@ -47,9 +48,14 @@ class Projection(Layer):
     learned arrays and then the traced ones, each in the order A, G, b, h, h_lower, lb, penalty, ub.
 
     Args:
+        A, b, G, h, h_lower, lb, ub, penalty: the constraints, as for `jaxqp.solve`.
         learn: the names of the arrays that an optimiser may change, or True for all. Nothing
             keeps learned constraints feasible; a `penalty` gives an answer even when they are not.
         solver, smoothing: as for `jaxqp.solve`.
+
+    >>> onto_simplex = Projection(A=[1, 1, 1], b=1, lb=0)
+    >>> print(onto_simplex([1.0, 0.5, -1.0]).round(3))
+    [0.75 0.25 0.  ]
     """
 
     learned: dict[str, Float[Array, "..."]]
@@ -76,8 +82,8 @@ class Projection(Layer):
         names = _names_to_learn(learn, list(given))
         arrays, _ = as_floats(given)
         known = {name: concrete(as_array(name, given[name])) for name in given if name not in names}
-        read_smoothing(smoothing, float)
-        self.learned = {name: jnp.clip(arrays[name], -FAR, FAR) for name in names}
+        read_barrier(smoothing, float)
+        self.learned = {name: _finite(arrays[name]) for name in names}
         self._traced = {name: arrays[name] for name, value in known.items() if value is None}
         self._fixed = tuple((name, _Frozen.of(v)) for name, v in known.items() if v is not None)
         self.solver, self.smoothing = read_method(solver), float(smoothing)
@@ -89,10 +95,19 @@ class Projection(Layer):
         return {**fixed, **lax.stop_gradient(self._traced), **self.learned}
 
     def qp(self, input: Float[ArrayLike, "*batch n"]) -> QP:
-        v = jnp.atleast_1d(as_floats({"input": input})[0]["input"])
-        with np.errstate(over="ignore"):  # a limit of 1e300 is infinite in float32
-            arrays = {name: jnp.asarray(array, v.dtype) for name, array in self.constraints.items()}
-        return QP(jnp.eye(v.shape[-1], dtype=v.dtype), -v, **arrays)
+        v = as_floats({"input": input})[0]["input"]
+        arrays = {name: _cast(array, v.dtype) for name, array in self.constraints.items()}
+        return QP(1.0, -v, **arrays)
+
+
+def _cast(array: Any, dtype: DTypeLike) -> Any:
+    """What is on the host stays there, where `QP` fills out a scalar without compiling."""
+    return to_device(array, dtype) if isinstance(array, jax.Array) else cast_on_host(array, dtype)
+
+
+@jax.jit
+def _finite(array: Float[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.clip(array, -FAR, FAR)
 
 
 def _names_to_learn(learn: bool | str | Iterable[str], given: list[str]) -> list[str]:

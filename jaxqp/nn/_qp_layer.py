@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._derivatives.smoothing import read_smoothing
 from .._jax.batching import full_precision
 from .._methods.base import Method
-from .._solve import QP, read_method
+from .._solve import QP, read_barrier, read_method
 from ._base import Layer
 
 # The least curvature and the least slack. Both also grow with the parameters, to outlast rounding.
@@ -38,6 +37,11 @@ class QPLayer(Layer):
         key: draws the first A and G. Q starts near the identity.
         solver, smoothing: as for `jaxqp.solve`.
         dtype: of the leaves; JAX's default float unless given.
+
+    >>> layer = QPLayer(3, n_equalities=1, key=jax.random.key(0))
+    >>> x = layer(jnp.array([1.0, -2.0, 0.5]))
+    >>> x.shape, bool(jnp.allclose(layer.A @ x, layer.b, atol=1e-5))
+    ((3,), True)
     """
 
     root: Float[Array, "n n"]
@@ -60,7 +64,7 @@ class QPLayer(Layer):
         _check_count("n", n, least=1)
         _check_count("n_equalities", n_equalities, least=0)
         _check_count("n_inequalities", n_inequalities, least=0)
-        read_smoothing(smoothing, dtype)
+        read_barrier(smoothing, dtype)
         rows = jax.random.normal(key, (n_equalities + n_inequalities, n), dtype) / n**0.5
         self.root = jnp.eye(n, dtype=dtype)
         self.A, self.G = rows[:n_equalities], rows[n_equalities:]
@@ -69,10 +73,8 @@ class QPLayer(Layer):
         self.solver, self.smoothing = read_method(solver), float(smoothing)
 
     @property
-    @full_precision
     def Q(self) -> Float[Array, "n n"]:
-        square = self.root @ self.root.T
-        return square + FLOOR * jnp.diag(1 + jnp.diag(square))
+        return _definite(self.root)
 
     @property
     @full_precision
@@ -80,13 +82,28 @@ class QPLayer(Layer):
         return self.A @ self.point
 
     @property
-    @full_precision
     def h(self) -> Float[Array, " m"]:
-        least = FLOOR * (1 + jnp.abs(self.G) @ jnp.abs(self.point))
-        return self.G @ self.point + jax.nn.softplus(self.margin) + least
+        return _loose_limits(self.G, self.point, self.margin)
 
     def qp(self, input: Float[ArrayLike, "*batch n"]) -> QP:
         return QP(self.Q, input, A=self.A, b=self.b, G=self.G, h=self.h)
+
+
+# Jitted, so that an eager call compiles one program for each and sends no constant to the device.
+@jax.jit
+@full_precision
+def _definite(root: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    square = root @ root.T
+    return square + FLOOR * jnp.diag(1 + jnp.diag(square))
+
+
+@jax.jit
+@full_precision
+def _loose_limits(
+    G: Float[Array, "m n"], point: Float[Array, " n"], margin: Float[Array, " m"]
+) -> Float[Array, " m"]:
+    least = FLOOR * (1 + jnp.abs(G) @ jnp.abs(point))
+    return G @ point + jax.nn.softplus(margin) + least
 
 
 def _check_count(name: str, count: object, least: int) -> None:
