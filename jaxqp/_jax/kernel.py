@@ -16,7 +16,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from .batching import Stage, batch_sizes
 from .broadcast import Axes, batch_axes, vary_alike
-from .eager import finish_members
+from .deferred import finish_members
 from .form import Batching
 from .partitioning import unpartitioned
 from .program import Call, Program, call_of
