@@ -1,0 +1,1 @@
+"""A CVXPY model as a layer: `canonical` reads it, `presolve` shrinks it, `program` evaluates it."""

@@ -1,0 +1,156 @@
+"""From CVXPY's form to the one that jaxqp solves fastest, for all parameter values at once.
+
+CVXPY gives each squared expression variables of its own, and writes every limit as a row. Here
+those variables are substituted out, rows of one variable become bounds, and opposite rows pair up.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._model.inputs import refuse_if_too_large
+from .affine import CONSTANT, Affine, Indices, Terms
+from .program import Program, Square
+
+
+class Canonical(NamedTuple):
+    """Minimise `x'Px/2 + q'x + offset` with `A x = b` and `G x <= h`. Vectors are columns.
+
+    Each of `outputs` takes x to a flattened variable, and `sign` the value to the model's.
+    """
+
+    P: Terms
+    q: Terms
+    offset: Terms
+    A: Terms
+    b: Terms
+    G: Terms
+    h: Terms
+    outputs: tuple[Terms, ...]
+    sign: int
+
+
+def presolve(
+    form: Canonical, sizes: Sequence[int], output_shapes: Sequence[tuple[int, ...]]
+) -> Program:
+    """`sizes` has the size of each parameter."""
+    defined, definitions, pivots = _defined_variables(form)
+    kept = np.setdiff1d(np.arange(form.P.shape[0]), defined)
+    equalities, n = np.setdiff1d(np.arange(form.A.shape[0]), definitions), len(kept)
+    refuse_if_too_large("The model's Q", (n, n))
+
+    Q, squares = Affine.of(form.P.block(kept, kept), sizes), []
+    coupled = np.isin(defined, form.P.row[form.P.row != form.P.column])
+    for group, is_full in ((~coupled, False), (coupled, True)):
+        if not group.any():
+            continue
+        own, rows, W = defined[group], definitions[group], form.P.block(*[defined[group]] * 2)
+        diagonal = W._replace(column=0 * W.column, shape=(len(own), 1))
+        square = Square(
+            R=Affine.of(form.A.block(rows, kept).scaled(-1 / pivots[group]), sizes),
+            r=Affine.of(form.b.block(rows).scaled(1 / pivots[group]), sizes),
+            W=Affine.of(W if is_full else diagonal, sizes),
+            w=Affine.of(form.q.block(own), sizes),
+        )
+        if square.is_fixed:
+            R, weights = square.R.constant, square.W.constant
+            Q = Q.plus(R.T @ (weights @ R if is_full else weights * R))
+        squares.append(square)
+
+    arrays = {"Q": Q, "c": _vector(form.q.block(kept), sizes)}
+    if len(equalities):
+        arrays["A"] = Affine.of(form.A.block(equalities, kept), sizes)
+        arrays["b"] = _vector(form.b.block(equalities), sizes)
+    arrays |= _inequalities(form.G.block(columns=kept), form.h, sizes)
+    outputs = tuple(
+        _function_of_x(output.block(columns=kept), shape)
+        for output, shape in zip(form.outputs, output_shapes, strict=True)
+    )
+    return Program(arrays, tuple(squares), Affine.of(form.offset, sizes, ()), form.sign, outputs)
+
+
+def _defined_variables(form: Canonical) -> tuple[Indices, Indices, Float[np.ndarray, " _"]]:
+    """The variables to substitute out, each with its equality and its coefficient there.
+
+    Such a variable is in no other constraint and no output, so that only the objective changes.
+    """
+    A, P = form.A, form.P
+    alone = np.bincount(A.column, minlength=A.shape[1]) == 1
+    for other in (form.G, *form.outputs):
+        alone[other.column] = False
+    largest = np.zeros(A.shape[0])
+    np.maximum.at(largest, A.row, np.abs(A.weight))
+    # CVXPY's own pivots are 1. A small one in a row of the user's would magnify rounding.
+    safe = (np.abs(A.weight) == 1) | (np.abs(A.weight) >= 0.1 * largest[A.row])
+    terms = np.flatnonzero(alone[A.column] & (A.source == CONSTANT) & safe)
+    terms = terms[np.argsort(-A.column[terms])]  # prefer the later variables, which are CVXPY's
+    terms = terms[np.unique(A.row[terms], return_index=True)[1]]
+    while True:  # a product of two variables keeps both or neither
+        chosen = A.column[terms]
+        tied = np.isin(chosen, P.row[~np.isin(P.column, chosen)])
+        if not tied.any():
+            return chosen, A.row[terms], A.weight[terms]
+        terms = terms[~tied]
+
+
+def _inequalities(G: Terms, h: Terms, sizes: Sequence[int]) -> dict[str, Affine]:
+    """G, h and h_lower, and every candidate for lb and ub, as far as there are any."""
+    m, n = G.shape
+    single = (np.bincount(G.row, minlength=m)[G.row] == 1) & (G.source == CONSTANT)
+    arrays = {}
+    for name, side in (("lb", -1), ("ub", 1)):
+        own = single & (np.sign(G.weight) == side)
+        if own.any():
+            limits = h.block(G.row[own]).scaled(1 / G.weight[own])
+            arrays[name] = _placed(limits, G.column[own], n, side * np.inf, sizes)
+
+    rows, partners = _pair_opposites(G, np.setdiff1d(np.arange(m), G.row[single]))
+    if len(rows):
+        refuse_if_too_large("The model's G", (len(rows), n))
+        arrays |= {"G": Affine.of(G.block(rows), sizes), "h": _vector(h.block(rows), sizes)}
+    if len(paired := np.flatnonzero(partners >= 0)):
+        limits = h.block(partners[paired]).scaled(-1)
+        arrays["h_lower"] = _placed(limits, paired, len(rows), -np.inf, sizes)
+    return arrays
+
+
+def _pair_opposites(G: Terms, rows: Indices) -> tuple[Indices, Indices]:
+    """The rows to keep, and for each a row that is its negative, or -1."""
+    order = np.lexsort((G.source, G.column, G.row))
+    starts = np.searchsorted(G.row[order], np.arange(G.shape[0] + 1))
+    waiting: dict[tuple[bytes, bytes], int] = {}
+    partners = {}
+    for row in rows:
+        own = order[starts[row] : starts[row + 1]]
+        pattern = G.column[own].tobytes() + G.source[own].tobytes()
+        first = waiting.pop((pattern, (-G.weight[own]).tobytes()), None)
+        if first is None:
+            waiting[pattern, G.weight[own].tobytes()], partners[row] = row, -1
+        else:
+            partners[first] = row
+    return np.array(list(partners), int), np.array(list(partners.values()), int)
+
+
+def _placed(
+    limits: Terms, places: Indices, size: int, absent: float, sizes: Sequence[int]
+) -> Affine:
+    """A matrix with each limit in the column of its place, and `absent` where there is none."""
+    order = np.argsort(places, kind="stable")
+    depth = np.empty_like(places)
+    depth[order] = np.arange(len(places)) - np.searchsorted(places[order], places[order])
+    filler = np.full((depth.max() + 1, size), absent)
+    filler[depth, places] = 0
+    moved = limits._replace(row=depth[limits.row], column=places[limits.row], shape=filler.shape)
+    return Affine.of(moved, sizes).plus(filler)
+
+
+def _vector(column: Terms, sizes: Sequence[int]) -> Affine:
+    return Affine.of(column, sizes, column.shape[:1])
+
+
+def _function_of_x(matrix: Terms, shape: tuple[int, ...]) -> Affine:
+    """The product of a constant matrix and x, as an array that is affine in x."""
+    column = Terms(matrix.row, 0 * matrix.row, matrix.column, matrix.weight, (matrix.shape[0], 1))
+    return Affine.of(column, matrix.shape[1:], shape)

@@ -1,0 +1,215 @@
+"""CvxpyLayer gives CVXPY's answers, and their finite differences.
+
+A new shape compiles for seconds, so the QP of each model is padded to one shape for the solver.
+"""
+
+import functools
+import subprocess
+import sys
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import sparse
+
+import jaxqp
+from jaxqp.nn import CvxpyLayer
+
+cp = pytest.importorskip("cvxpy")
+from .cvxpy_models import MODELS, minimise  # noqa: E402
+
+N, P, M = 22, 10, 18
+NEWER = ("covariance_as_a_parameter", "bounds_attribute_with_parameters")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(sparse CVXPY|SCIPY backend)")
+
+
+def dense(value):
+    return value.toarray() if sparse.issparse(value) else np.asarray(value)
+
+
+@functools.cache
+def build(name):
+    """The layer is built while the parameters have no values."""
+    if name in NEWER and cp.__version__.startswith("1.8"):
+        pytest.skip("needs CVXPY 1.9")
+    problem, variables = MODELS[name]()
+    values = [dense(parameter.value) for parameter in problem.parameters()]
+    for parameter in problem.parameters():
+        parameter.value = None
+    return CvxpyLayer(problem, problem.parameters(), variables), values, problem, variables
+
+
+def by_cvxpy(name, values):
+    *_, problem, variables = build(name)
+    for parameter, value in zip(problem.parameters(), values, strict=True):
+        parameter.value = value
+    tolerances = dict(tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    problem.solve(cp.CLARABEL, ignore_dpp=True, **tolerances)
+    return [dense(variable.value) for variable in variables], problem.value
+
+
+def pad(qp):
+    def to(array, shape, fill):
+        blank = jnp.broadcast_to(fill, shape)
+        return blank if array is None else blank.at[tuple(map(slice, array.shape))].set(array)
+
+    shapes = dict(c=(N,), A=(P, N), b=(P,), G=(M, N))
+    arrays = {name: to(getattr(qp, name), shape, 0.0) for name, shape in shapes.items()}
+    for name, size, side in (("h", M, 1), ("h_lower", M, -1), ("ub", N, 1), ("lb", N, -1)):
+        arrays[name] = to(getattr(qp, name), (size,), side * np.inf)
+    return arrays | {"Q": to(qp.Q, (N, N), np.eye(N))}
+
+
+@jax.jit
+def solve_padded(arrays, tangents):
+    solution, change = jax.jvp(lambda arrays: jaxqp.solve(**arrays), (arrays,), (tangents,))
+    return solution, eqx.tree_at(lambda s: s.x, solution, change.x)
+
+
+def direction(parameter, value, rng):
+    """A change that keeps the parameter's structure."""
+    change = rng.standard_normal(value.shape) * (value != 0)
+    return change + change.T if parameter.ndim == 2 and parameter.is_symmetric() else change
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_values_and_derivatives_match_cvxpy(name, monkeypatch):
+    layer, values, problem, _ = build(name)
+    rng, step = np.random.default_rng(1), 1e-4
+    changes = [direction(*pair, rng) for pair in zip(problem.parameters(), values, strict=True)]
+    padded = jax.jit(lambda *pair: jax.jvp(lambda values: pad(layer.qp(*values)), *zip(pair)))
+    n = jax.eval_shape(layer.qp, *values).c.size
+    solution, change = (
+        eqx.tree_at(lambda s: s.x, s, np.asarray(s.x)[:n])
+        for s in solve_padded(*padded(values, changes))
+    )
+    assert solution.success
+    monkeypatch.setattr(jaxqp.QP, "solve", lambda *_, **__: solution)
+
+    expected, objective = by_cvxpy(name, values)
+    ours, value = jax.jit(lambda *v: (layer(*v), layer.solve(*v).objective))(*values)
+    np.testing.assert_allclose(value, objective, atol=1e-7)
+    ahead, behind = (
+        by_cvxpy(name, [v + t * d for v, d in zip(values, changes, strict=True)])[0]
+        for t in (step, -step)
+    )
+    for k, slope in enumerate(layer.unpack(change)):
+        np.testing.assert_allclose(ours[k], expected[k], atol=1e-6, strict=True)
+        np.testing.assert_allclose(slope, (ahead[k] - behind[k]) / (2 * step), atol=2e-4)
+
+
+def test_a_batch_in_float32_with_a_failure_exports_with_its_gradient():
+    layer, (R, s), *_ = build("simplex_fit")
+    R, batch = np.float32(R), np.float32([s, -s, s * np.nan])
+
+    def loss(R, batch):
+        (x,) = layer(R, batch)
+        return jnp.sum(x[:2] ** 2), (x, layer.solve(R, batch).status)
+
+    with jax.enable_x64(False):
+        exported = jax.export.export(jax.jit(jax.grad(loss, has_aux=True)))(R, batch)
+        gradient, (x, status) = exported.call(R, batch)
+    assert "callback" not in exported.mlir_module()
+    assert status.tolist() == [jaxqp.Status.SOLVED] * 2 + [jaxqp.Status.INVALID_INPUT]
+
+    def answers(R):
+        return np.array([by_cvxpy("simplex_fit", [R, member])[0][0] for member in (s, -s)])
+
+    np.testing.assert_allclose(x[:2], np.float32(answers(R)), atol=1e-5, strict=True)
+    change = 1e-4 * np.random.default_rng(0).standard_normal(R.shape)
+    difference = np.sum(answers(R + change) ** 2 - answers(R - change) ** 2) / 2
+    np.testing.assert_allclose(np.vdot(gradient, change), difference, rtol=1e-3)
+
+
+def test_only_the_matrices_that_a_parameter_enters_are_batched():
+    layer, (R, s), *_ = build("simplex_fit")
+    qp = layer.qp(R, np.stack([s] * 5))
+    assert (qp.Q.shape, qp.c.shape, qp.A.shape, qp.G) == ((4, 4), (5, 4), (1, 4), None)
+    qp = layer.qp(np.stack([R, 2 * R])[:, None], np.stack([s, 2 * s, 3 * s]))
+    assert (qp.Q.shape, qp.c.shape, qp.A.shape) == ((2, 1, 4, 4), (2, 3, 4), (1, 4))
+    np.testing.assert_allclose(qp.c[1, 2], -12 * R.T @ s)
+    # vmap refuses out_axes=None for a result that depends on the mapped input.
+    jax.vmap(lambda s: layer.qp(R, s).Q, out_axes=None)(np.stack([s] * 5))
+
+
+def test_simple_limits_become_bounds_which_may_be_infinite():
+    x, low, top = cp.Variable(3, nonneg=True), cp.Parameter(3), cp.Parameter()
+    problem = minimise(cp.sum_squares(x), 2 * x >= low, x[1:] <= top, x[2] <= 4)
+    qp = CvxpyLayer(problem, [low, top], [x]).qp(np.float32([1, -np.inf, 3]), np.inf)
+    assert qp.G is None and qp.lb.dtype == np.float32
+    assert (qp.lb.tolist(), qp.ub.tolist()) == ([0.5, 0, 1.5], [np.inf, np.inf, 4])
+
+
+def test_opposite_rows_become_one():
+    layer, values, *_ = build("two_sided_rows")
+    assert layer.qp(*values).h_lower.tolist() == [-0.2] * 3 + [-np.inf] * 4
+
+
+def test_a_layer_has_no_leaves_and_equals_its_twin():
+    def fresh(name):
+        problem, variables = MODELS[name]()
+        return jax.tree.flatten(CvxpyLayer(problem, problem.parameters(), variables))
+
+    assert fresh("lasso") == fresh("lasso") != fresh("simplex_fit")
+    assert fresh("lasso")[0] == []
+
+
+def test_the_settings_reach_the_solver(monkeypatch):
+    _, values, problem, variables = build("simplex_fit")
+    layer = CvxpyLayer(problem, problem.parameters(), variables, solver=jaxqp.Wolfe(), smoothing=2)
+
+    def refuse(_, solver, smoothing):
+        raise LookupError(type(solver).__name__, smoothing)
+
+    monkeypatch.setattr(jaxqp.QP, "solve", refuse)
+    with pytest.raises(LookupError, match=r"Wolfe', 2\.0"):
+        layer(*values)
+    with pytest.raises(LookupError, match="Wolfe', 3"):
+        layer.solve(*values, smoothing=3)
+
+
+X, V = cp.Variable(2, name="x"), cp.Parameter(2, name="v")
+FIT = cp.sum_squares(X - V)
+
+
+@pytest.mark.parametrize(
+    ("problem", "parameters", "variables", "message"),
+    [
+        (minimise(cp.norm(X - V)), [V], [X], "second-order cone"),
+        (minimise(FIT, cp.sum_squares(X) <= 1), [V], [X], "second-order cone"),
+        (minimise(FIT + cp.sum(cp.exp(X))), [V], [X], "exponential cone"),
+        (minimise(FIT + cp.trace(cp.Variable((2, 2), PSD=True))), [V], [X], "semidefinite cone"),
+        (minimise(FIT + cp.Variable(integer=True, name="k")), [V], [X], "k is an integer"),
+        (minimise(FIT + cp.abs(cp.Variable(complex=True))), [V], [X], "complex"),
+        (minimise(FIT + V[0] * V[1] * X[0]), [V], [X], "not DPP"),
+        (minimise(FIT + cp.square(V) @ X), [V], [X], "not DPP"),
+        (minimise(-FIT), [V], [X], "DCP"),
+        (minimise(FIT), [], [X], "missing from parameters: v"),
+        (minimise(FIT), [V, V], [X], "v more than once"),
+        (minimise(FIT), [V, cp.Parameter(name="w")], [X], "w, which is not in the problem"),
+        (minimise(FIT), [V], [2 * X], "must be a cvxpy.Variable"),
+        (minimise(FIT), V, [X], "must be a list"),
+        (FIT, [V], [X], "must be a cvxpy.Problem"),
+    ],
+)
+def test_a_model_that_cannot_be_a_layer_says_why(problem, parameters, variables, message):
+    with pytest.raises(ValueError, match=message):
+        CvxpyLayer(problem, parameters, variables)
+
+
+def test_wrong_values_are_named():
+    layer = CvxpyLayer(minimise(FIT), [V], [X])
+    with pytest.raises(ValueError, match="1 parameters, but was given 2"):
+        layer(np.ones(2), np.ones(2))
+    with pytest.raises(ValueError, match=r"\(v\) has shape \(3,\)"):
+        layer(np.ones(3))
+    with pytest.raises(ValueError, match="do not broadcast"):
+        build("simplex_fit")[0](np.ones((2, 6, 4)), np.ones((3, 6)))
+
+
+def test_importing_jaxqp_imports_no_optional_package():
+    check = "import sys, jaxqp.compat; assert not {'cvxpy', 'qpax', 'jaxopt'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", check], cwd=Path(__file__).parents[1], check=True)
