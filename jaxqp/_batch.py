@@ -59,7 +59,7 @@ def _solve_jvp(method: Method, primals: tuple[Any, ...], tangents: tuple[Any, ..
 
     def solution_at(*moved: jax.Array) -> Solution:
         given = dict(enumerate(leaves)) | dict(zip(moving, moved, strict=True))
-        return _attach(*structure.unflatten(given.values()), result, solution, needs)
+        return _attach(*jax.tree.unflatten(structure, given.values()), result, solution, needs)
 
     with in_type_of(data.c):
         solution, result, *_ = find_optimum(data, method, start)

@@ -98,7 +98,7 @@ def _movement(data: Data, result: Result, point: Point, change: Data, needs: Nee
     force, du = of_cost + if_solved(of_normals), jnp.zeros_like(multipliers)
     dobjective = x @ (of_cost + dc) / 2 + multipliers @ of_limits
 
-    if saturated is not None:
+    if saturated is not None and problem.caps is not None:
         dcaps = if_solved(layout.join(None, change.penalty, None, jnp.zeros((), x.dtype)))
         du = saturated * dcaps
         force += problem.combine(du)

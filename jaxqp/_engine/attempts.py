@@ -135,10 +135,8 @@ def solve_in_attempts(
         return result._replace(regularised=regularised, **verdict._asdict()), search, tape
 
     guess = guess._replace(warm=jnp.asarray(guess.warm)) if careful else guess
-    tolerances = (
-        jnp.array(value, dtype) for value in (noise(dtype), dependence_tol(dtype), jnp.inf)
-    )
-    search = Search(guess, *tolerances, jnp.int32(prepared is None), jnp.int32(0))
+    tolerance, pivot_tol, best = jnp.array([noise(dtype), dependence_tol(dtype), jnp.inf], dtype)
+    search = Search(guess, tolerance, pivot_tol, best, jnp.int32(prepared is None), jnp.int32(0))
     nothing = unsolved(problem, fault, jnp.int32(steps), farkas)
     if careful:
         result, _, tape = while_loop(

@@ -44,7 +44,7 @@ def screen(problem: Stacked, matrices: Survey | None = None) -> Screened:
     )
     finite = matrices.finite & every(jnp.isfinite(problem.c))
 
-    def look_closer(_: tuple[Array, ...]) -> tuple[Array, ...]:
+    def look_closer(_: object) -> tuple[Array, Array, Index, Array]:
         crossed = lower - upper > data_noise(dtype) * jnp.abs(upper)
         limits = jnp.where(jnp.isfinite(upper), upper, jnp.where(jnp.isfinite(lower), lower, 0))
         forgiven = data_noise(dtype) * jnp.minimum(largest(limits), 1)

@@ -6,6 +6,7 @@ solves one problem after another, each in cache.
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -111,7 +112,7 @@ def _in_turn(
         carry, parts = widened(jax.tree.map(lambda leaf: leaf.member(index, _row), arguments))
         for (stage, _), part in zip(group, parts, strict=True):
             needed = True if stage.only_if is None else stage.only_if(carry)
-            carry = update_if(needed, lambda c, f=stage.function, p=part: jax.jit(f)(c, p), carry)
+            carry = update_if(needed, functools.partial(_apply, stage, part), carry)
         return carry
 
     if not any(has):
@@ -127,21 +128,27 @@ def _in_turn(
     return jax.tree.map(lambda array: _unflattened(array, has, shape), results)
 
 
+def _apply(stage: Stage, part: Any, carry: Any) -> Any:
+    return jax.jit(stage.function)(carry, part)  # so that it is traced once
+
+
 def _in_lock_step(stage: Stage, carry: Any, part: Any, has: Axes, shape: tuple[int, ...]) -> Any:
     leaves, structure = jax.tree.flatten((carry, part))
     passed: dict[int, Batched] = {}
 
     def function(*arrays: jax.Array) -> Any:
         # An array that is handed on as it came must not gain the batch's axes.
-        results, tree = jax.tree.flatten(stage.function(*structure.unflatten(arrays)))
+        results, tree = jax.tree.flatten(stage.function(*jax.tree.unflatten(structure, arrays)))
         known = {id(array): leaf for array, leaf in zip(arrays, leaves, strict=True)}
         passed.update({at: known[id(leaf)] for at, leaf in enumerate(results) if id(leaf) in known})
-        return tree.unflatten(results)
+        return jax.tree.unflatten(tree, results)
 
     mapped = vmap_over(function, [leaf.axes for leaf in leaves])
     results, tree = jax.tree.flatten(mapped(*(leaf.array for leaf in leaves)))
     axes = _axes_of(leaves, len(has))
-    return tree.unflatten([passed.get(at, Batched(leaf, axes)) for at, leaf in enumerate(results)])
+    return jax.tree.unflatten(
+        tree, [passed.get(at, Batched(leaf, axes)) for at, leaf in enumerate(results)]
+    )
 
 
 def _where_needed(stage: Stage, carry: Any, part: Any, has: Axes, shape: tuple[int, ...]) -> Any:

@@ -51,7 +51,9 @@ def over_leading_axes(function: Callable[..., Any], arguments: tuple[Any, ...], 
     """Apply a function of one problem. `ranks` has each leaf's rank for one problem."""
     leaves, structure = jax.tree.flatten(arguments)
     leaves, axes = batch_axes(vary_alike(leaves), ranks)
-    return vmap_over(lambda *leaves: function(*structure.unflatten(leaves)), axes)(*leaves)
+    return vmap_over(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), axes)(
+        *leaves
+    )
 
 
 def vary_alike(leaves: Sequence[jax.Array]) -> list[jax.Array]:

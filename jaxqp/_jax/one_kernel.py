@@ -43,6 +43,7 @@ def _is_empty(array: jax.Array) -> bool:
 
 
 def _needs_library(jaxpr: Jaxpr) -> bool:
+    equation: Any
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, [var.aval for var in equation.invars]
         if name == "dot_general":

@@ -34,7 +34,7 @@ class Start(NamedTuple):
 
     x: Float[Array, " n"]
     side: Float[Array, " k"]  # the guessed working set, as in `Basis.side`
-    warm: Flag  # false if there is no guess, and both are zero
+    warm: Flag | bool  # false if there is no guess, and both are zero
     max_steps: Index
     tolerance: Scalar  # the feasibility tolerance, relative to the sizes of a row and of x
     saturated: Saturated = None  # this and the next only for a method that `takes_factors`

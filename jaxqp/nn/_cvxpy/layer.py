@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..._derivatives.smoothing import read_smoothing
 from ..._methods.base import Method
-from ..._model.inputs import as_floats, batch_shape, check_shape, leading_shape
+from ..._model.inputs import as_floats, batch_shape, check_shape
 from ..._model.solution import Solution
 from ..._solve import QP, read_method
 from .presolve import presolve
@@ -110,7 +110,9 @@ class CvxpyLayer(eqx.Module):
             check_shape(name, arrays[name], shape, f"the parameter has shape {shape}")
         batch_shape({name: (arrays[name], len(shape)) for name, shape in shapes.items()})
         flat = [
-            arrays[name].reshape(*leading_shape(arrays[name], len(shape)), math.prod(shape))
+            arrays[name].reshape(
+                *arrays[name].shape[: arrays[name].ndim - len(shape)], math.prod(shape)
+            )
             for name, shape in shapes.items()
         ]
         return flat, flat[0].dtype if flat else jnp.result_type(float)
