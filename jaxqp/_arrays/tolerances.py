@@ -29,6 +29,11 @@ def noise(dtype: DTypeLike) -> float:
     return epsilon(dtype) ** 0.875
 
 
+def sum_rounding(dtype: DTypeLike) -> float:
+    """2e-15, 1e-6: the error of a sum, relative to its terms, that refinement cannot remove."""
+    return 8 * epsilon(dtype)
+
+
 def negligible(dtype: DTypeLike) -> float:
     """2e-12, 6e-6: the relative pivot that counts as zero in fresh factors."""
     return epsilon(dtype) ** 0.75
@@ -81,7 +86,7 @@ def data_noise(dtype: DTypeLike) -> float:
 
 def entry_rounding(dtype: DTypeLike) -> float:
     """2e-15, 1e-6: the relative error to allow each term of a product with the data."""
-    return 8 * epsilon(data_type(dtype))
+    return sum_rounding(data_type(dtype))
 
 
 def dependence_tol(dtype: DTypeLike) -> float:
@@ -117,6 +122,11 @@ def certificate_tol(dtype: DTypeLike) -> float:
     A proof that holds less well would also pass for rows that do meet, far away.
     """
     return min(data_noise(dtype), 4 * entry_rounding(dtype))
+
+
+def ray_tol(dtype: DTypeLike) -> float:
+    """5e-13, 2e-6: the same for a ray. Its slope is measured against this, which guards it too."""
+    return negligible(data_type(dtype)) / 4
 
 
 def level_slope(dtype: DTypeLike) -> float:

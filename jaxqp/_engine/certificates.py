@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays.tolerances import certificate_tol, half_precision, negligible, noise, tiny
+from .._arrays.tolerances import certificate_tol, half_precision, negligible, noise, ray_tol, tiny
 from .._arrays.vectors import Flag, Index, gather, inner, largest
 from .._jax.control import optimisation_barrier, repeat
 from .._linalg.basis import Basis
@@ -70,7 +70,7 @@ def check_ray(
 
     The `multipliers` of the rows that it runs along say how much slope their errors could fake.
     """
-    tol, ray = certificate_tol(ray.dtype), _normalised(ray)
+    tol, ray = ray_tol(ray.dtype), _normalised(ray)
     rates, terms = problem.values(ray), problem.sizes(jnp.abs(ray))
     escapes = jnp.where(jnp.isfinite(problem.limits(rates)), jnp.abs(rates), 0)
     price = (

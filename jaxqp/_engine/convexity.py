@@ -26,39 +26,38 @@ class Curvature(NamedTuple):
 def examine_curvature(problem: Stacked, equalities: int, units: Float[Array, " n"]) -> Curvature:
     """Q is convex if it has a Cholesky factor once its diagonal is raised by its rounding.
 
-    If it has none, it is asked again with a variable eliminated by each of the first rows.
+    Each entry's own rounding is tried first: that of the largest would swamp a variable in small
+    units. If both fail, they are tried again with a variable eliminated by each equality.
     """
 
-    def judge(Q: Array, c: Array, sizes: Float[Array, " n"]) -> Curvature:
-        margin = margin_of(Q, sizes)
-        inverse = inverse_diagonal(
-            inverse_cholesky(Q, margin + tiny(Q.dtype) ** 0.5 * (sizes == 0))
+    def ask(carry: tuple[Curvature, Array, Index]) -> tuple[Curvature, Array, Index]:
+        last, sizes, asked = carry
+        eliminates = bool(equalities) and asked == 2
+        Q, c, sizes = update_if(
+            eliminates, lambda _: _eliminated(problem, equalities, units), (last.Q, last.c, sizes)
         )
+        margin = margin_of(Q, sizes, asked % 2 == 1)
+        least = tiny(Q.dtype) ** 0.5 * (sizes == 0)
+        inverse = inverse_diagonal(inverse_cholesky(Q, margin + least))
         definite = every((inverse * margin < 0.1 / problem.n**0.5) & (sizes > 0))
-        return Curvature(Q, c, margin, every(inverse < jnp.inf), definite)
+        return Curvature(Q, c, margin, every(inverse < jnp.inf), definite), sizes, asked + 1
 
-    as_given = problem.Q, problem.c, jnp.abs(diagonal(problem.Q))
-    if not equalities:
-        return judge(*as_given)
-
-    def ask(carry: tuple[Curvature, Index]) -> tuple[Curvature, Index]:
-        last, asked = carry
-        objective = update_if(
-            asked > 0, lambda _: _eliminated(problem, equalities, units), last[:3]
-        )
-        return judge(*objective), asked + 1
-
-    unknown = Curvature(*as_given, jnp.array(False), jnp.array(False)), jnp.int32(0)
-    return while_loop(lambda carry: ~carry[0].convex & (carry[1] < 2), ask, unknown)[0]
+    sizes, no, tries = jnp.abs(diagonal(problem.Q)), jnp.array(False), 4 if equalities else 2
+    unknown = Curvature(problem.Q, problem.c, sizes, no, no), sizes, jnp.int32(0)
+    return while_loop(lambda carry: ~carry[0].convex & (carry[2] < tries), ask, unknown)[0]
 
 
-def margin_of(Q: Float[Array, "n n"], sizes: Float[Array, " n"]) -> Float[Array, " n"]:
+def margin_of(
+    Q: Float[Array, "n n"], sizes: Float[Array, " n"], borrows: Flag | bool = True
+) -> Float[Array, " n"]:
     """What outweighs the rounding of Q, given the `sizes` of the terms of its diagonal."""
     n = len(Q)
-    # A row that is nothing but the rounding of larger entries has no scale of its own.
+    # A row that is nothing but the rounding of larger entries has no scale, and `borrows` theirs.
     roundoff = entry_rounding(Q.dtype) * largest(sizes)
     is_roundoff = jnp.abs(Q) @ jnp.ones_like(sizes) <= n * roundoff
-    return convexity_margin(Q.dtype, n) * sizes + jnp.where(is_roundoff, 2 * n * roundoff, 0)
+    return convexity_margin(Q.dtype, n) * sizes + jnp.where(
+        borrows & is_roundoff, 2 * n * roundoff, 0
+    )
 
 
 def _eliminated(problem: Stacked, equalities: int, units: Array) -> tuple[Array, Array, Array]:

@@ -44,7 +44,8 @@ def descend_on_face(
         costs += problem.reaction_sizes(problem.capped(saturated))
     _, descent, slope = project(face, face.directions @ -slopes, face.flat)
     descent = optimisation_barrier(without_roundoff(descent, units))
-    level = slope <= level_slope(dtype) * inner(error_scale(costs, 1 / units), jnp.abs(descent))
+    edge = refine_ray(problem, face, descent, units)
+    level = -inner(slopes, edge) <= level_slope(dtype) * inner(costs, jnp.abs(edge))
     slides = ~level | (slope > data_noise(dtype) * inner(optimum.force_terms, jnp.abs(descent)))
     to_minimum = jnp.where(slides, slope / jnp.abs(inner(descent, problem.Q @ descent)), 0)
 
@@ -57,7 +58,7 @@ def descend_on_face(
         length = jnp.where(leg == 0, 1, jnp.where(room < jnp.inf, to_minimum, 0))
         return x + jnp.minimum(room, length) * direction
 
-    ray, falls = check_ray(problem, refine_ray(problem, face, descent, units), optimum.multipliers)
+    ray, falls = check_ray(problem, edge, optimum.multipliers)
     return Descent(repeat(2, move, x), level, ray, falls & _is_feasible(problem, optimum, tol))
 
 

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays.tolerances import (
-    clearly_nonzero,
     data_noise,
     epsilon,
     half_precision,
@@ -19,6 +18,7 @@ from .._arrays.tolerances import (
     negligible,
     noise,
     spillover,
+    sum_rounding,
     tiny,
 )
 from .._arrays.vectors import Flag, Index, Scalar, every, gather, inner, largest
@@ -57,12 +57,12 @@ def check_optimum(
     multipliers: Float[Array, " k"],
     side: Float[Array, " k"],
     saturated: Saturated = None,
-    has_flats: Flag | bool = False,
+    leeway: Float[Array, " n"] | float = 0.0,
     least: Float[Array, " n"] | float = 0.0,
 ) -> Checked:
     """Measure the KKT conditions on the working set `side`. Off it, multipliers must be zero.
 
-    `least` is added to the magnitudes of x, for a point that is a sum of larger ones.
+    `leeway` is an imbalance that no answer can avoid. `least` is added to the magnitudes of x, for a point that is a sum of larger ones.
     """
     dtype, held, limits = x.dtype, side != 0, problem.limits(side)
     if problem.bounded:
@@ -85,19 +85,15 @@ def check_optimum(
     gradient, reaction = problem.gradient(x), problem.combine(multipliers)
     imbalance = optimisation_barrier(gradient + reaction)
     force_terms = problem.gradient_sizes(magnitudes) + problem.reaction_sizes(multipliers)
-    # Terms that cancel count only as far as their rounding needs, or a far x would hide any slope.
+    # Terms that cancel excuse their rounding and no more, or a far x would hide any slope.
     costs = jnp.abs(gradient - problem.c) + jnp.abs(problem.c)
-    forces = costs + jnp.abs(reaction) + clearly_nonzero(dtype) * force_terms
+    unexplained = jnp.maximum(jnp.abs(imbalance) - sum_rounding(dtype) * force_terms - leeway, 0)
+    dual_error = worst_ratio(unexplained, costs + jnp.abs(reaction))
 
-    primal_error = worst_ratio(violations, row_terms)
-    dual_error = worst_ratio(jnp.abs(imbalance), forces)
-    primal_excess, dual_excess = primal_error, dual_error
-    if is_widened(dtype):
-        # No answer can mend the data's rounding in a dependent row, or along a flat direction.
+    primal_excess = primal_error = worst_ratio(violations, row_terms)
+    if is_widened(dtype):  # no answer can mend the data's rounding in a dependent row
         violations -= jnp.where(held, 0, jnp.minimum(violations, data_noise(dtype) * row_terms))
-        level = jnp.where(has_flats, data_noise(dtype) * force_terms, 0)
         primal_excess = worst_ratio(violations, row_terms)
-        dual_excess = worst_ratio(jnp.maximum(jnp.abs(imbalance) - level, 0), forces)
 
     # Each row's error changes the objective by its multiplier times as much.
     uncertainty = _row_error(primal_error) * inner(jnp.abs(multipliers), row_terms)
@@ -111,7 +107,7 @@ def check_optimum(
         row_terms,
         primal_error,
         dual_error,
-        jnp.maximum(primal_excess / spillover(dtype), dual_excess),
+        jnp.maximum(primal_excess / spillover(dtype), dual_error),
         uncertainty > half_precision(data_type(dtype)) * objective_terms,
         ~every(held | problem.pinned | (beyond < -data_noise(dtype) * row_terms)),
     )
@@ -131,16 +127,15 @@ def polish(
     The basis may be that of a slightly regularised Q. The result stays `doubtful` only if the
     working set is also too ill-conditioned to pin x down.
     """
-    has_flats = jnp.any(basis.flat)
 
     def check_next(carry: tuple[Checked, Scalar, Index]) -> tuple[Checked, Scalar, Index]:
         last, _, checks = carry
-        x, multipliers, ill_conditioned = cond(
+        x, multipliers, leeway, ill_conditioned = cond(
             checks > 0,
             lambda: _corrected(problem, basis, last, units),
-            lambda: (last.x, last.multipliers, jnp.array(True)),
+            lambda: (last.x, last.multipliers, jnp.zeros_like(last.x), jnp.array(True)),
         )
-        checked = check_optimum(problem, x, multipliers, basis.side, saturated, has_flats)
+        checked = check_optimum(problem, x, multipliers, basis.side, saturated, leeway)
         checked = checked._replace(doubtful=checked.doubtful & ill_conditioned)
         return checked, last.excess, checks + 1
 
@@ -173,8 +168,8 @@ def worst_ratio(errors: Float[Array, " k"], sizes: Float[Array, " k"]) -> Scalar
 
 def _corrected(
     problem: Stacked, basis: Basis, point: Checked, units: Float[Array, " n"]
-) -> tuple[Float[Array, " n"], Float[Array, " k"], Flag]:
-    """A step of iterative refinement, and whether the working set is too ill-conditioned.
+) -> tuple[Float[Array, " n"], Float[Array, " k"], Float[Array, " n"], Flag]:
+    """A step of iterative refinement, the `leeway`, and whether the working set is too ill-conditioned.
 
     An entry that should be zero comes out as rounding, which no tolerance on its own terms would
     pass. It is set to zero if it is within Skeel's bound on its error.
@@ -190,11 +185,14 @@ def _corrected(
     )
     is_zero = jnp.abs(multipliers) <= noise(dtype) * gather(of_slots, basis.slot)
 
+    # The rounding of a flat direction's slope is shared by all the variables that it moves.
+    leeway = data_noise(dtype) * (jnp.where(basis.flat, of_slots, 0) @ sizes) / units**2
     spread = _row_error(point.primal_error) * inner(point.force_terms, of_x)
     size = half_precision(data_type(dtype)) * inner(point.force_terms, jnp.abs(x))
     return (
         jnp.where(jnp.abs(x) <= rounding, 0, x),
         jnp.where(is_zero, 0, multipliers),
+        leeway,
         spread > size,
     )
 
