@@ -63,7 +63,7 @@ class Linear(NamedTuple):
             origin[self.target], factor[self.target] = self.origin, weight
             if n > 1 and not np.array_equal(origin, np.arange(n)):
                 value = value[..., origin]
-            return factor * (value if factor.all() else jnp.where(factor != 0, value, 0))
+            return (value if factor.all() else jnp.where(factor != 0, value, 0)) * factor
         if n > 4 and 4 * len(weight) >= n * size:
             matrix = np.zeros((n, size), value.dtype)
             np.add.at(matrix, (self.origin, self.target), weight)
