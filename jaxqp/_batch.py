@@ -14,10 +14,11 @@ from ._arrays.vectors import Scalar
 from ._derivatives.rule import Needs, with_derivatives
 from ._derivatives.smoothing import with_smoothing
 from ._engine.driver import find_optimum
-from ._engine.result import Result
+from ._engine.result import Result, with_exact_basis
 from ._jax.broadcast import over_leading_axes
 from ._jax.devices import is_spread, over_devices
 from ._jax.form import in_type_of
+from ._jax.kernel import run_rarely
 from ._methods.base import Method
 from ._model.concrete import concrete, has_values
 from ._model.data import Data, ranks_of
@@ -32,7 +33,7 @@ def solve_batch(
     if is_spread(leaves, mesh):
         return _solve_spread(data, start, mu, method, mesh)
     if all(map(has_values, leaves)):
-        return find_optimum(data, method, start).solution
+        return find_optimum(data, method, start, exact_basis=False).solution
     return _solve(data, start, mu, method)
 
 
@@ -47,7 +48,7 @@ def _solve_spread(
 # The rule below lies around the solve, so that a program without derivatives keeps no factors.
 @functools.partial(jax.custom_jvp, nondiff_argnames="method")
 def _solve(data: Data, start: WarmStart | None, mu: Scalar | None, method: Method) -> Solution:
-    return _unless_invalid(find_optimum(data, method, start).solution, mu)
+    return _unless_invalid(find_optimum(data, method, start, exact_basis=False).solution, mu)
 
 
 @functools.partial(_solve.defjvp, symbolic_zeros=True)
@@ -62,7 +63,7 @@ def _solve_jvp(method: Method, primals: tuple[Any, ...], tangents: tuple[Any, ..
         return _attach(*jax.tree.unflatten(structure, given.values()), result, solution, needs)
 
     with in_type_of(data.c):
-        solution, result, *_ = find_optimum(data, method, start)
+        solution, result, *_ = find_optimum(data, method, start, exact_basis=False)
         may_regularise = getattr(method, "fallback", False) and _may_hold(result.regularised)
         needs = Needs(method.batching, _may_hold(result.degenerate), may_regularise)
         return jax.jvp(solution_at, [leaves[at] for at in moving], [changes[at] for at in moving])
@@ -73,7 +74,12 @@ def _attach(
     data: Data, mu: Scalar | None, result: Result, solution: Solution, needs: Needs
 ) -> Solution:
     def attach_one(data: Data, result: Result, solution: Solution, mu: Scalar | None) -> Solution:
-        solution = with_smoothing(data, result, with_derivatives(data, result, solution, needs), mu)
+        own_needs = needs
+        if mu is not None and needs.regularised:  # the central path is found in exact coordinates
+            result = run_rarely(result.regularised, with_exact_basis, result, data, needs.batching)
+            own_needs = needs._replace(regularised=False)
+        solution = with_derivatives(data, result, solution, own_needs)
+        solution = with_smoothing(data, result, solution, mu)
         return _unless_invalid(solution, mu)
 
     found = jax.tree.map(lambda leaf: leaf.ndim - result.status.ndim, (result, solution))

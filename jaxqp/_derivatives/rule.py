@@ -24,10 +24,9 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from .._arrays.vectors import Scalar
-from .._engine.result import Result
+from .._arrays.vectors import Flag, Scalar, every
+from .._engine.result import Result, with_exact_basis
 from .._jax.batching import Stage
-from .._jax.control import repeat
 from .._jax.form import Batching, full_precision, in_type_of
 from .._jax.kernel import run_program
 from .._jax.program import Program
@@ -38,8 +37,6 @@ from .._model.solution import Solution, Status
 from .._model.stacked import symmetric_part
 from .degeneracy import hold_implied_equalities
 
-REFINEMENTS = 3  # of a solve with a regularised basis; see `refinable_share`
-
 Point = tuple[Float[Array, " n"], Float[Array, " k"], Scalar]  # x, multipliers, objective
 
 
@@ -48,7 +45,7 @@ class Needs(NamedTuple):
 
     batching: Batching
     degenerate: bool = True
-    regularised: bool = True
+    regularised: bool = False
 
 
 def with_derivatives(data: Data, result: Result, solution: Solution, needs: Needs) -> Solution:
@@ -164,28 +161,31 @@ def _changes(change: Data, layout: Layout, x: Array, multipliers: Array) -> tupl
 def _program(needs: Needs) -> Program:
     """The basis is completed in a stage of its own, which the columns of a Jacobian share."""
     stages = [Stage(lambda _, result: result, lambda inputs: inputs[1])]
+    if needs.regularised:
+        stages.append(Stage(with_exact_basis, _data, _needs_exact_basis))
     if needs.degenerate:
-        is_degenerate = lambda result: result.degenerate & (result.status == Status.SOLVED)  # noqa: E731
-        stages.append(Stage(_complete_basis, lambda inputs: inputs[0], is_degenerate))
-    stages.append(Stage(functools.partial(_solve, needs.regularised), lambda inputs: inputs[::2]))
+        stages.append(Stage(_complete_basis, _data, _is_degenerate))
+    stages.append(Stage(_solve, lambda inputs: (inputs[0].Q, inputs[2])))
     return Program(tuple(stages), needs.batching, blank=lambda inputs: inputs[2])
+
+
+def _data(inputs: tuple[Data, Result, Array]) -> Data:
+    return inputs[0]
+
+
+def _needs_exact_basis(result: Result) -> Flag:
+    """At a vertex the proximal term has left no trace in the directions."""
+    return result.regularised & (result.status == Status.SOLVED) & ~every(result.basis.held)
+
+
+def _is_degenerate(result: Result) -> Flag:
+    return result.degenerate & (result.status == Status.SOLVED)
 
 
 def _complete_basis(result: Result, data: Data) -> Result:
     return result._replace(basis=hold_implied_equalities(stack(data), result))
 
 
-def _solve(refines: bool, result: Result, inputs: tuple[Data, Array]) -> Float[Array, " n+k"]:
-    problem, basis = stack(inputs[0]), result.basis
-    force, shift = jnp.split(inputs[1], [problem.n])
-    dx, du = solve_kkt(problem.Q, basis, force, shift)
-
-    def correct(_: Array, moved: tuple[Array, Array]) -> tuple[Array, Array]:
-        dx, du = moved
-        left = force - problem.Q @ dx - problem.combine(du), shift - problem.values(dx)
-        more = solve_kkt(problem.Q, basis, *left)
-        return dx + more[0], du + more[1]
-
-    if refines:
-        dx, du = repeat(jnp.where(result.regularised, REFINEMENTS, 0), correct, (dx, du))
-    return jnp.concatenate([dx, du])
+def _solve(result: Result, inputs: tuple[Array, Array]) -> Float[Array, " n+k"]:
+    Q, vector = inputs
+    return jnp.concatenate(solve_kkt(symmetric_part(Q), result.basis, *jnp.split(vector, [len(Q)])))

@@ -24,7 +24,7 @@ from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
 from .careful import WEIGHT_CHANGES, careful_factors, condition, run_scaled
 from .certificates import check_farkas, refine_farkas
-from .direct import Prepared, direct_factors, proximal_share, refinable_share
+from .direct import Prepared, direct_factors
 from .finishing import descend_on_face, with_edge
 from .guess import Guess, no_guess
 from .result import Result, result_of, unsolved
@@ -59,7 +59,7 @@ class Run(NamedTuple):
     units: Float[Array, " n"]
     slopes: Float[Array, " n"]  # the linear part of a convex form of the objective
     convex: Flag
-    share: Scalar | None  # of the proximal term in the curvature of the outcome's basis
+    regularised: Flag  # the outcome's basis has a proximal term
 
 
 def solve_in_attempts(
@@ -98,14 +98,15 @@ def solve_in_attempts(
         start = start._replace(max_steps=jnp.where(curvature.convex, max_steps, 0))
         settings = search.stalls, search.pivot_tol
         outcome, tape = run_scaled(method, problem, layout, conditioning, start, *settings, tape)
-        return Run(outcome, scaling.units, curvature.c, curvature.convex, None), tape
+        return Run(outcome, scaling.units, curvature.c, curvature.convex, jnp.array(False)), tape
 
     def attempt(carry: tuple[Result, Search, Tape]) -> tuple[Result, Search, Tape]:
         last, search, tape = carry
         is_direct = not careful or (prepared is not None and search.attempts == 0)
         run, tape = run_method(search, is_direct, last.steps, tape)
         outcome, units = run.outcome, run.units
-        face, regularised, exact = _face(problem, run, is_direct, careful, search.pivot_tol)
+        face = _face(problem, run, is_direct, search.pivot_tol)
+        regularised = is_direct & run.regularised
 
         target = target_tol(tol, dtype)
         multipliers = problem.capped(outcome.saturated)
@@ -117,7 +118,7 @@ def solve_in_attempts(
             is_alone & (outcome.status != Status.MAX_STEPS)
         )
         accurate = (optimum.error <= tol) & ((optimum.excess <= target) | lenient)
-        accurate &= ~optimum.doubtful & run.convex & exact
+        accurate &= ~optimum.doubtful & run.convex
 
         steps = last.steps + outcome.steps
         result = result_of(optimum, face, outcome.saturated, units, jnp.int32(Status.SOLVED), steps)
@@ -181,31 +182,19 @@ def _run_on_factors(
     start = start._replace(factors=factors, max_steps=jnp.where(convex, start.max_steps, -1))
     tape = tape if tape.length is None else tape._replace(units=jnp.ones_like(units))
     outcome, tape = method.run(problem, start, tape)
-    share, weights = None, factors.weights
-    if weights is not None:
-        assert outcome.basis is not None
-        basis, zero = outcome.basis, jnp.zeros_like(weights[0])
-        share = cond(jnp.any(weights > 0), lambda: proximal_share(basis, weights), lambda: zero)
-    return Run(outcome, units, slopes, convex, share), tape
+    regularised = jnp.array(False) if factors.weights is None else jnp.any(factors.weights > 0)
+    return Run(outcome, units, slopes, convex, regularised), tape
 
 
-def _face(
-    problem: Stacked, run: Run, is_direct: Flag | bool, careful: bool, pivot_tol: Scalar
-) -> tuple[Basis, Flag, Flag]:
-    """The basis of the method's face; whether it is regularised; whether it will do for a claim."""
-    outcome, yes = run.outcome, jnp.array(True)
-    if outcome.basis is None or is_direct is False:
-        return factor_face(problem, outcome.side, run.units, pivot_tol), ~yes, yes
-    if run.share is None:
-        return outcome.basis, ~yes, yes
-    refinable = run.share <= refinable_share(run.units.dtype)
-    if not careful:
-        return outcome.basis, run.share > 0, refinable
-    afresh = ~is_direct | (~refinable & (outcome.status == Status.SOLVED))
-    face = update_if(
-        afresh, lambda old: factor_face(problem, old.side, run.units, pivot_tol), outcome.basis
-    )
-    return face, ~afresh & (run.share > 0), afresh | refinable
+def _face(problem: Stacked, run: Run, is_direct: Flag | bool, pivot_tol: Scalar) -> Basis:
+    """The direct path keeps the method's basis. The careful one factors the true Q afresh."""
+
+    def afresh(_: object) -> Basis:
+        return factor_face(problem, run.outcome.side, run.units, pivot_tol)
+
+    if run.outcome.basis is None:
+        return afresh(None)
+    return update_if(is_direct ^ True, afresh, run.outcome.basis)
 
 
 class Found(NamedTuple):
@@ -269,7 +258,7 @@ def _judge(
     )
 
     yes = jnp.array(True)
-    onward = Guess(descent.centre, face.side, saturated, yes)
+    onward = Guess(descent.centre, descent.side, saturated, yes)
     afresh = no_guess(problem)._replace(x=search.guess.x, warm=~yes)
     violated = ~fell & (optimum.primal_error > noise(dtype))
     loosened = jnp.maximum(

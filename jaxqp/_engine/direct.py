@@ -11,7 +11,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays.tolerances import (
-    clearly_nonzero,
     convexity_margin,
     dependence_tol,
     entry_rounding,
@@ -21,7 +20,6 @@ from .._arrays.tolerances import (
 )
 from .._arrays.vectors import Flag, Index, inner, largest, take
 from .._jax.control import repeat, select, while_loop
-from .._jax.form import data_type
 from .._linalg.basis import Basis, empty_basis, hold, no_change, project
 from .._linalg.cholesky import inverse_cholesky, inverse_diagonal
 from .._linalg.face import diagonal
@@ -111,13 +109,3 @@ def direct_factors(problem: Stacked, prepared: Prepared) -> Factors:
         norms, spread = norms * stretch, spread * stretch
     pivot_tol = jnp.array(dependence_tol(dtype), dtype)
     return Factors(basis, weights, norms, pivot_tol, spread, None, noise(dtype) * norms)
-
-
-def proximal_share(basis: Basis, weights: Float[Array, " n"]) -> Array:
-    """A bound on the share that the proximal term has in the curvature of the face."""
-    return inner(basis.curved.astype(weights.dtype), basis.directions**2 @ weights)
-
-
-def refinable_share(dtype: jnp.dtype) -> float:
-    """Up to this share, three steps of refinement remove the term to the data's last bit."""
-    return clearly_nonzero(data_type(dtype))

@@ -19,7 +19,7 @@ from .._model.stacked import Stacked, symmetric_part
 from .attempts import after_direct, solve_in_attempts
 from .direct import Cost, Prepared, factor_cost, hold_equalities
 from .guess import read_guess
-from .result import Result, settled, to_solution, unsolved
+from .result import Result, settled, to_solution, unsolved, with_exact_basis
 
 
 class Task(NamedTuple):
@@ -38,30 +38,38 @@ class Optimum(NamedTuple):
 
 
 def find_optimum(
-    data: Data, method: Method, warm_start: WarmStart | None = None, tape: Tape = NO_TAPE
+    data: Data,
+    method: Method,
+    warm_start: WarmStart | None = None,
+    tape: Tape = NO_TAPE,
+    *,
+    exact_basis: bool = True,
 ) -> Optimum:
-    """Solve a problem. Without a tape, the arrays may have leading batch axes."""
+    """Solve a problem. Without a tape, the arrays may have leading batch axes.
+
+    Without `exact_basis`, the result may be `regularised`.
+    """
     task = Task(data, Layout.of(data), method, warm_start, tape)
     ranks = None
     if tape.length is None:
         ranks = ranks_of(data), jax.tree.map(lambda _: 1, warm_start)
-    return run_program(_program(method), task, ranks)
+    return run_program(_program(method, exact_basis), task, ranks)
 
 
 @functools.cache
-def _program(method: Method) -> Program:
+def _program(method: Method, exact_basis: bool) -> Program:
     program = functools.partial(Program, batching=method.batching, blank=_blank)
     if not method.takes_factors:
         return program((Stage(_solve_carefully), Stage(_answer)))
     rows = Stage(_take_rows, lambda task: (task.data.A, task.data.G, task.layout))
     if not getattr(method, "fallback", True):
         return program((_DEFINITE_COST, rows, Stage(_solve_directly), Stage(_answer)))
-    first = program((_ANY_COST, rows, Stage(_solve_directly), Stage(_answer)))
+    end = (_EXACT_BASIS, Stage(_answer)) if exact_basis else (Stage(_answer),)
     rarely = Stage(_solve_carefully, only_if=lambda carry: carry[0].status == RUNNING)
     return program(
-        (_ANY_COST, rows, Stage(_solve), Stage(_answer)),
-        lock_step=(*first.stages[:-1], rarely, Stage(_answer)),
-        first=first,
+        (_ANY_COST, rows, Stage(_solve), *end),
+        lock_step=(_ANY_COST, rows, Stage(_solve_directly), rarely, *end),
+        first=program((_ANY_COST, rows, Stage(_solve_directly), *end)),
     )
 
 
@@ -99,6 +107,12 @@ def _solve_carefully(carry: tuple[Result, Tape] | None, task: Task) -> tuple[Res
         (result, tape), steps = carry, carry[0].steps
         guess = after_direct(guess, result.basis, result.saturated, steps)
     return solve_in_attempts(problem, layout, method, guess, tape, steps=steps)
+
+
+_EXACT_BASIS = Stage(
+    lambda carry, task: (with_exact_basis(carry[0], task.data), carry[1]),
+    only_if=lambda carry: carry[0].regularised,
+)
 
 
 def _answer(carry: tuple[Result, Tape], task: Task) -> Optimum:

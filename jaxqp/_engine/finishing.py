@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays.tolerances import data_noise, level_slope, negligible
-from .._arrays.vectors import Flag, every, gather, inner
+from .._arrays.vectors import Flag, Index, every, gather, indices, inner
 from .._jax.control import optimisation_barrier, repeat
 from .._linalg.basis import Basis, project
 from .._linalg.face import step_to_boundary
@@ -17,6 +17,7 @@ from .verify import Checked, check_optimum, error_scale
 
 class Descent(NamedTuple):
     centre: Float[Array, " n"]  # a point no higher than the method's, from which to go on
+    side: Float[Array, " k"]  # the working set, with any constraint that blocked the way there
     level: Flag  # false if the objective still slopes along the face
     ray: Float[Array, " n"]
     unbounded: Flag
@@ -49,17 +50,21 @@ def descend_on_face(
     slides = ~level | (slope > data_noise(dtype) * inner(optimum.force_terms, jnp.abs(descent)))
     to_minimum = jnp.where(slides, slope / jnp.abs(inner(descent, problem.Q @ descent)), 0)
 
-    def move(leg: Array, x: Float[Array, " n"]) -> Float[Array, " n"]:
+    def move(leg: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, side = carry
         direction = jnp.where(leg == 0, optimum.x - x, descent)
         rounding = negligible(dtype) * problem.sizes(error_scale(direction, units))
-        room = step_to_boundary(piece, x, direction, jnp.where(face.side != 0, jnp.inf, rounding))[
-            0
-        ]
+        ignored = jnp.where(face.side != 0, jnp.inf, rounding)
+        room, blocker, way = step_to_boundary(piece, x, direction, ignored)
         length = jnp.where(leg == 0, 1, jnp.where(room < jnp.inf, to_minimum, 0))
-        return x + jnp.minimum(room, length) * direction
+        # A proximal term may be too stiff for the method to feel that constraint by itself.
+        joins = (room <= length) & (room < jnp.inf) & (indices(problem.k) == blocker)
+        joins &= True if saturated is None else saturated == 0
+        return x + jnp.minimum(room, length) * direction, jnp.where(joins, way, side)
 
     ray, falls = check_ray(problem, edge, optimum.multipliers)
-    return Descent(repeat(2, move, x), level, ray, falls & _is_feasible(problem, optimum, tol))
+    unbounded = falls & _is_feasible(problem, optimum, tol)
+    return Descent(*repeat(2, move, (x, face.side)), level, ray, unbounded)
 
 
 def with_edge(

@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arrays.tolerances import data_noise, is_widened
+from .._arrays.tolerances import data_noise, dependence_tol, is_widened
 from .._arrays.vectors import Flag, Index, every, inner, largest
 from .._jax.form import data_type
 from .._linalg.basis import Basis, empty_basis
+from .._linalg.face import factor_face
 from .._model.data import Data
-from .._model.layout import Layout, price_of_crossing
+from .._model.layout import Layout, price_of_crossing, stack
 from .._model.solution import Certificate, Residuals, Solution, Status
 from .._model.stacked import Saturated, Stacked
 from .verify import Checked, check_optimum
@@ -23,7 +24,7 @@ class Result(NamedTuple):
     saturated: Saturated
     basis: Basis
     units: Float[Array, " n"]  # in which the variables weigh alike, and flat slots are orthonormal
-    regularised: Flag  # the basis is that of a slightly larger Q, so its solves need refining
+    regularised: Flag  # the basis is that of Q with the direct path's proximal term
     degenerate: Flag  # as in `Checked`
     status: Index
     steps: Index
@@ -73,6 +74,14 @@ def settled(problem: Stacked, result: Result, tol: float) -> Result:
     return result._replace(
         x=x, multipliers=multipliers, status=status, basis=result.basis._replace(side=side)
     )
+
+
+def with_exact_basis(result: Result, data: Data) -> Result:
+    """Factor the face of a `regularised` result again, for the true Q."""
+    pivot_tol = jnp.array(dependence_tol(result.x.dtype), result.x.dtype)
+    face = factor_face(stack(data), result.basis.side, result.units, pivot_tol)
+    face = face._replace(side=jnp.abs(face.side) * jnp.where(result.basis.side < 0, -1, 1))
+    return result._replace(basis=face, regularised=jnp.array(False))
 
 
 def to_solution(data: Data, given: Stacked, result: Result) -> Solution:

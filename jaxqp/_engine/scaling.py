@@ -62,7 +62,9 @@ def _extent(problem: Stacked, norms: Float[Array, " k"], to_minimum: Scalar) -> 
     counted = (distances > 0) & (distances < jnp.inf)
     nearest = smallest(jnp.where(counted, distances, jnp.inf))
     needed = largest(jnp.where(counted & (signed > 0), signed, 0))
-    farthest = optimisation_barrier(jnp.maximum(nearest, needed) / clearly_nonzero(norms.dtype))
+    farthest = optimisation_barrier(
+        jnp.maximum(jnp.maximum(nearest, needed), to_minimum) / clearly_nonzero(norms.dtype)
+    )
     ones = counted.astype(norms.dtype)
     logs = inner(ones, jnp.log(jnp.where(counted, jnp.minimum(distances, farthest), 1)))
     without_limits = jnp.where(to_minimum > 0, to_minimum, 1)

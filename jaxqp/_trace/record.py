@@ -109,8 +109,10 @@ def _trace_batch(
     def trace_one(data: Data, warm_start: WarmStart | None) -> dict[str, Any]:
         layout = Layout.of(data)
         blank = _blank_tape(layout, method, capacity, data.c.dtype)
-        solution, result, tape, _ = find_optimum(data, method, warm_start, blank)
-        solution = with_derivatives(data, result, solution, Needs(method.batching))
+        solution, result, tape, _ = find_optimum(data, method, warm_start, blank, exact_basis=False)
+        solution = with_derivatives(
+            data, result, solution, Needs(method.batching, regularised=True)
+        )
         run = _read_tape(_with_answer(tape, result), layout, capacity)
         return run | {"solution": solution}
 
