@@ -53,8 +53,8 @@ class QP(Data):
     >>> qp = QP(2, [-2, -5], G=[1, 2], h=3, lb=0)
     >>> qp.Q.tolist(), qp.lb.tolist()
     ([[2.0, 0.0], [0.0, 2.0]], [0.0, 0.0])
-    >>> print(dataclasses.replace(qp, h=1).solve().x.round(3))
-    [0.  0.5]
+    >>> [round(entry, 3) for entry in dataclasses.replace(qp, h=1).solve().x.tolist()]
+    [0.0, 0.5]
     """
 
     if TYPE_CHECKING:  # or type checkers would make up a constructor from the fields
@@ -88,8 +88,10 @@ class QP(Data):
             A `Solution` with the batch's axes, differentiable in every array of the problem.
 
         >>> qp = QP([[2, 0], [0, 2]], [-2, -5], G=[1, 2], h=3, lb=0)
-        >>> print(qp.solve(throw=True).x.round(3))
-        [0.4 1.3]
+        >>> qp.solve(throw=True)
+        Solution: SOLVED
+          x          [0.4 1.3]
+          objective  -5.45
         """
         return _solve(read_again(self), solver, warm_start, smoothing, mesh, throw)
 
@@ -152,8 +154,10 @@ def solve(
     Raises:
         ValueError: if an argument has the wrong shape or type; under `jit`, while tracing.
 
-    >>> print(solve([[2, 0], [0, 2]], [-2, -5], G=[1, 2], h=3, lb=0).x.round(3))
-    [0.4 1.3]
+    >>> solve([[2, 0], [0, 2]], [-2, -5], G=[1, 2], h=3, lb=0)
+    Solution: SOLVED
+      x          [0.4 1.3]
+      objective  -5.45
     """
     given = dict(Q=Q, c=c, A=A, b=b, G=G, h=h, h_lower=h_lower, lb=lb, ub=ub, penalty=penalty)
     return _solve(build(QP, given), solver, warm_start, smoothing, mesh, throw)

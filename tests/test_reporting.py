@@ -36,6 +36,11 @@ def batched(f):
     return lambda c: jax.vmap(f)(jnp.stack([GOOD, c]))
 
 
+def on_each_device(f):
+    specs = dict(in_specs=SPREAD.spec, out_specs=SPREAD.spec)
+    return jax.shard_map(jax.vmap(f), mesh=SPREAD.mesh, **specs)
+
+
 TRANSFORMS = {
     "grad": jax.grad,
     "jacfwd": jax.jacfwd,
@@ -47,6 +52,7 @@ TRANSFORMS = {
 }
 COMPILED = TRANSFORMS | {
     "checkpoint": lambda f: jax.grad(jax.checkpoint(f)),
+    "shard_map": lambda f: jax.grad(lambda c: on_each_device(f)(jnp.stack([c, c])).sum()),
     "scan": lambda f: jax.grad(lambda c: jax.lax.map(f, c[None]).sum()),
 }
 

@@ -109,11 +109,12 @@ def _throw_at_run_time(answer: Answer, status: Int[Array, "*batch"], context: Co
     It returns a 1 that the compiler cannot foresee, and a product passes that on to derivatives.
     """
     worst = jnp.max(status, initial=0)
-    floats, others = eqx.partition(answer, eqx.is_inexact_array)
-    one, others = eqx.branched_error_if(
-        (jnp.ones_like(worst, np.float32), others),
-        worst > 0,
-        jnp.maximum(worst - 1, 0),
-        describe_each(context),
-    )
-    return eqx.combine(jax.tree.map(lambda leaf: leaf * one.astype(leaf.dtype), floats), others)
+    which, messages = jnp.maximum(worst - 1, 0), describe_each(context)
+    one = eqx.branched_error_if(jnp.ones((), np.float32), worst > 0, which, messages)
+
+    def checked(leaf: Any) -> Any:
+        if eqx.is_inexact_array(leaf):
+            return leaf * one.astype(leaf.dtype)
+        return jnp.where(one == 0, jnp.zeros_like(leaf), leaf) if eqx.is_array(leaf) else leaf
+
+    return jax.tree.map(checked, answer)

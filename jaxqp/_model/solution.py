@@ -108,8 +108,8 @@ class WarmStart(eqx.Module):
     >>> import jaxqp
     >>> qp = jaxqp.QP([[2, 0], [0, 2]], [-2, -5], G=[1, 2], h=3, lb=0)
     >>> solution = qp.solve(warm_start=WarmStart(active=[1]))
-    >>> print(solution.x.round(3), solution.steps)
-    [0.4 1.3] 0
+    >>> [round(entry, 3) for entry in solution.x.tolist()], int(solution.steps)
+    ([0.4, 1.3], 0)
     """
 
     x: Float[ArrayLike, "*batch n"] | None = None

@@ -54,8 +54,8 @@ class Projection(Layer):
         solver, smoothing: as for `jaxqp.solve`.
 
     >>> onto_simplex = Projection(A=[1, 1, 1], b=1, lb=0)
-    >>> print(onto_simplex([1.0, 0.5, -1.0]).round(3))
-    [0.75 0.25 0.  ]
+    >>> [round(entry, 3) for entry in onto_simplex([1.0, 0.5, -1.0]).tolist()]
+    [0.75, 0.25, 0.0]
     """
 
     learned: dict[str, Float[Array, "..."]]
