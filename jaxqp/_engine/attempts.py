@@ -50,6 +50,7 @@ class Search(NamedTuple):
     best: Scalar  # the lowest objective at a centre so far
     attempts: Index  # zero for the direct one
     stalls: Index  # since the objective last fell
+    blocked: Flag  # on the way to the last face's minimum, so the method is not asked again yet
 
 
 class Run(NamedTuple):
@@ -88,6 +89,7 @@ def solve_in_attempts(
     ) -> tuple[Run, Tape]:
         share = jnp.where(is_direct, usual // DIRECT_SHARE, max(budget, usual) // CAREFUL_SHARE)
         max_steps = budget - steps if is_alone else jnp.minimum(budget - steps, share)
+        max_steps = jnp.where(search.blocked, 0, max_steps)
         x, side, saturated, warm = search.guess
         start = Start(x, side, warm, max_steps, search.tolerance, saturated)
         if conditioning is None:
@@ -104,6 +106,10 @@ def solve_in_attempts(
         last, search, tape = carry
         is_direct = not careful or (prepared is not None and search.attempts == 0)
         run, tape = run_method(search, is_direct, last.steps, tape)
+        if careful:
+            o, g = run.outcome, search.guess
+            kept = o._replace(x=g.x, side=g.side, saturated=g.saturated, status=jnp.int32(0))
+            run = run._replace(outcome=select(search.blocked, kept, o))
         outcome, units = run.outcome, run.units
         face = _face(problem, run, is_direct, search.pivot_tol)
         regularised = is_direct & run.regularised
@@ -137,7 +143,7 @@ def solve_in_attempts(
 
     guess = guess._replace(warm=jnp.asarray(guess.warm)) if careful else guess
     tolerance, pivot_tol, best = jnp.array([noise(dtype), dependence_tol(dtype), jnp.inf], dtype)
-    search = Search(guess, tolerance, pivot_tol, best, jnp.int32(prepared is None), jnp.int32(0))
+    search = Search(guess, tolerance, pivot_tol, best, jnp.int32(prepared is None), jnp.int32(0), jnp.array(False))
     nothing = unsolved(problem, fault, jnp.int32(steps), farkas)
     if careful:
         result, _, tape = while_loop(
@@ -235,7 +241,9 @@ def _judge(
     finished |= (outcome.status == Status.MAX_STEPS) & method.resumes
     finished &= jnp.isfinite(objective)
     fell = finished & (objective < search.best - noise(dtype) * jnp.abs(objective))
-    stalls = jnp.where(fell, 0, search.stalls + 1)
+    blocked = descent.blocked & (outcome.status == Status.SOLVED) & jnp.isfinite(objective)
+    blocked &= jnp.all((outcome.side == 0) | (face.side != 0))
+    stalls = jnp.where(fell, 0, search.stalls + ~blocked)
     exhausted = (stalls >= MAX_STALLS) | (
         search.attempts > MAX_ATTEMPTS + MORE_PER_VARIABLE * problem.n
     )
@@ -260,12 +268,12 @@ def _judge(
     yes = jnp.array(True)
     onward = Guess(descent.centre, descent.side, saturated, yes)
     afresh = no_guess(problem)._replace(x=search.guess.x, warm=~yes)
-    violated = ~fell & (optimum.primal_error > noise(dtype))
+    violated = ~fell & ~blocked & (optimum.primal_error > noise(dtype))
     loosened = jnp.maximum(
         LOOSEN * search.tolerance, data_noise(dtype) * (not method.takes_factors)
     )
     # If the data's rounding does not explain a violation, it may not explain a small pivot either.
-    unexplained = ~fell & ((optimum.primal_error > data_noise(dtype)) | optimum.doubtful)
+    unexplained = ~fell & ~blocked & ((optimum.primal_error > data_noise(dtype)) | optimum.doubtful)
     careful_next = Search(
         select(finished, onward, afresh),
         jnp.where(finished, search.tolerance * jnp.where(violated, TIGHTEN, 1), loosened),
@@ -273,6 +281,7 @@ def _judge(
         jnp.where(fell, objective, search.best),
         search.attempts + 1,
         stalls,
+        blocked,
     )
     if is_direct is False:
         return verdict, careful_next

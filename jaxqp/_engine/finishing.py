@@ -18,6 +18,7 @@ from .verify import Checked, check_optimum, error_scale
 class Descent(NamedTuple):
     centre: Float[Array, " n"]  # a point no higher than the method's, from which to go on
     side: Float[Array, " k"]  # the working set, with any constraint that blocked the way there
+    blocked: Flag  # one did so on the way to the face's minimum
     level: Flag  # false if the objective still slopes along the face
     ray: Float[Array, " n"]
     unbounded: Flag
@@ -50,8 +51,8 @@ def descend_on_face(
     slides = ~level | (slope > data_noise(dtype) * inner(optimum.force_terms, jnp.abs(descent)))
     to_minimum = jnp.where(slides, slope / jnp.abs(inner(descent, problem.Q @ descent)), 0)
 
-    def move(leg: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, side = carry
+    def move(leg: Index, carry: tuple[Array, Array, Flag]) -> tuple[Array, Array, Flag]:
+        x, side, blocked = carry
         direction = jnp.where(leg == 0, optimum.x - x, descent)
         rounding = negligible(dtype) * problem.sizes(error_scale(direction, units))
         ignored = jnp.where(face.side != 0, jnp.inf, rounding)
@@ -60,11 +61,12 @@ def descend_on_face(
         # A proximal term may be too stiff for the method to feel that constraint by itself.
         joins = (room <= length) & (room < jnp.inf) & (indices(problem.k) == blocker)
         joins &= True if saturated is None else saturated == 0
-        return x + jnp.minimum(room, length) * direction, jnp.where(joins, way, side)
+        x += jnp.minimum(room, length) * direction
+        return x, jnp.where(joins, way, side), blocked | ((leg == 0) & jnp.any(joins))
 
     ray, falls = check_ray(problem, edge, optimum.multipliers)
     unbounded = falls & _is_feasible(problem, optimum, tol)
-    return Descent(*repeat(2, move, (x, face.side)), level, ray, unbounded)
+    return Descent(*repeat(2, move, (x, face.side, jnp.array(False))), level, ray, unbounded)
 
 
 def with_edge(

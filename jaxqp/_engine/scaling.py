@@ -77,7 +77,10 @@ def _balance(problem: Stacked) -> Float[Array, " n"]:
     roots = jnp.sqrt(jnp.abs(diagonal(problem.Q)))
     entries = jnp.abs(jnp.concatenate([problem.rows, roots[None], problem.c[None]]))
     present = (entries > 0).astype(roots.dtype)
-    per_row, per_column = present @ jnp.ones_like(roots), jnp.ones_like(present[:, 0]) @ present
+    per_row = present @ jnp.ones_like(roots)
+    # A bound that is written as a row is balanced in any units, and would only slow the passes.
+    per_row = jnp.where(per_row > 1, per_row, 0)
+    per_column = jnp.sign(per_row) @ present
     widest = tiny(roots.dtype) ** -0.4  # so that the units can be squared
 
     def even_out(carry: tuple[Array, Scalar, Index]) -> tuple[Array, Scalar, Index]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from .._arrays.tolerances import (
     data_noise,
+    default_tol,
     epsilon,
     half_precision,
     is_widened,
@@ -113,6 +114,13 @@ def check_optimum(
     )
 
 
+class Polishing(NamedTuple):
+    checked: Checked
+    excess_before: Scalar
+    checks: Index
+    zeroing: Flag  # of the entries that are only rounding
+
+
 def polish(
     problem: Stacked,
     basis: Basis,
@@ -128,29 +136,31 @@ def polish(
     working set is also too ill-conditioned to pin x down.
     """
 
-    def check_next(carry: tuple[Checked, Scalar, Index]) -> tuple[Checked, Scalar, Index]:
-        last, _, checks = carry
+    dtype = x.dtype
+
+    def check_next(state: Polishing) -> Polishing:
+        last, _, checks, zeroing = state
+        # Errors in x are correlated, so zeroing some of them can spoil a point that would pass.
+        zeroing |= (checks > 1) & ~(last.error <= default_tol(dtype))
         x, multipliers, leeway, ill_conditioned = cond(
             checks > 0,
-            lambda: _corrected(problem, basis, last, units),
+            lambda: _corrected(problem, basis, last, units, zeroing),
             lambda: (last.x, last.multipliers, jnp.zeros_like(last.x), jnp.array(True)),
         )
         checked = check_optimum(problem, x, multipliers, basis.side, saturated, leeway)
         checked = checked._replace(doubtful=checked.doubtful & ill_conditioned)
-        return checked, last.excess, checks + 1
+        return Polishing(checked, last.excess, checks + 1, zeroing)
 
-    def unfinished(carry: tuple[Checked, Scalar, Index]) -> Flag:
-        checked, before, checks = carry
+    def unfinished(state: Polishing) -> Flag:
+        checked, before, checks, _ = state
         # Zeros take two corrections to show as such, and until then the error does not fall.
-        gaining = (checks <= 3) | (checked.excess < before / LEAST_GAIN)
-        rough = ~(
-            checked.excess <= jnp.where(checks == 1, enough, noise(x.dtype) / spillover(x.dtype))
-        )
+        gaining = (checks <= 4) | (checked.excess < before / LEAST_GAIN)
+        rough = ~(checked.excess <= jnp.where(checks == 1, enough, noise(dtype) / spillover(dtype)))
         return (rough & gaining & (checks <= MAX_CORRECTIONS)) | (checked.doubtful & (checks == 1))
 
     far, no = jnp.full_like(x[0], jnp.inf), jnp.array(False)
     unchecked = Checked(x, multipliers, x, multipliers, x, multipliers, far, far, far, no, no)
-    return while_loop(unfinished, check_next, (unchecked, far, jnp.int32(0)))[0]
+    return while_loop(unfinished, check_next, Polishing(unchecked, far, jnp.int32(0), no)).checked
 
 
 def error_scale(vector: Float[Array, " n"], units: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -167,7 +177,7 @@ def worst_ratio(errors: Float[Array, " k"], sizes: Float[Array, " k"]) -> Scalar
 
 
 def _corrected(
-    problem: Stacked, basis: Basis, point: Checked, units: Float[Array, " n"]
+    problem: Stacked, basis: Basis, point: Checked, units: Float[Array, " n"], zeroing: Flag
 ) -> tuple[Float[Array, " n"], Float[Array, " k"], Float[Array, " n"], Flag]:
     """A step of iterative refinement, the `leeway`, and whether the working set is too ill-conditioned.
 
@@ -175,10 +185,12 @@ def _corrected(
     pass. It is set to zero if it is within Skeel's bound on its error.
     """
     dtype, sizes = point.x.dtype, jnp.abs(basis.directions)
-    dx, du = solve_kkt(problem.Q, basis, -point.imbalance, point.offsets)
+    of_slots = sizes @ point.force_terms
+    # Along a direction with hardly any curvature, a force that is only rounding would move x far.
+    ignored = epsilon(dtype) * of_slots
+    dx, du = solve_kkt(problem.Q, basis, -point.imbalance, point.offsets, ignored)
     x, multipliers = point.x + dx, point.multipliers + du
 
-    of_slots = sizes @ point.force_terms
     of_x = jnp.where(basis.curved, of_slots, gather(point.row_terms, basis.constraint)) @ sizes
     rounding = jnp.minimum(
         noise(dtype) * of_x, negligible(dtype) * largest(point.x / units) * units
@@ -190,11 +202,23 @@ def _corrected(
     spread = _row_error(point.primal_error) * inner(point.force_terms, of_x)
     size = half_precision(data_type(dtype)) * inner(point.force_terms, jnp.abs(x))
     return (
-        jnp.where(jnp.abs(x) <= rounding, 0, x),
-        jnp.where(is_zero, 0, multipliers),
+        _on_simple_rows(problem, basis.side, jnp.where(zeroing & (jnp.abs(x) <= rounding), 0, x)),
+        jnp.where(zeroing & is_zero, 0, multipliers),
         leeway,
         spread > size,
     )
+
+
+def _on_simple_rows(
+    problem: Stacked, side: Float[Array, " k"], x: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """A held row with one entry is a bound, and is met exactly, however small its limit is."""
+    if not problem.m:
+        return x
+    present, ones = (problem.rows != 0).astype(x.dtype), jnp.ones_like(x)
+    simple = (side[: problem.m] != 0) & (present @ ones == 1)
+    values = jnp.where(simple, problem.limits(side)[: problem.m] / (problem.rows @ ones), 0)
+    return jnp.where(simple.astype(x.dtype) @ present > 0, values @ present, x)
 
 
 def _row_error(primal_error: Scalar) -> Scalar:

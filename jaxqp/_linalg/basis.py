@@ -162,14 +162,20 @@ def no_change(basis: Basis) -> Change:
 
 
 def solve_kkt(
-    Q: Float[Array, "n n"], basis: Basis, force: Float[Array, " n"], shift: Float[Array, " k"]
+    Q: Float[Array, "n n"],
+    basis: Basis,
+    force: Float[Array, " n"],
+    shift: Float[Array, " k"],
+    ignored: Float[Array, " n"] | None = None,
 ) -> tuple[Float[Array, " n"], Float[Array, " k"]]:
     """Solve `Q dx + N du = force`, `N' dx = shift`, where N's columns are the working normals.
 
     `shift` and `du` have an entry per constraint, ignored and zero outside the working set. Along
-    flat slots the force is ignored and x does not move.
+    flat slots x does not move, nor along those where the force is no more than `ignored`.
     """
-    along_curved = jnp.where(basis.curved, basis.directions @ force, 0)
+    forces = basis.directions @ force
+    moves = basis.curved if ignored is None else basis.curved & (jnp.abs(forces) > ignored)
+    along_curved = jnp.where(moves, forces, 0)
     dx = (along_curved + gather(shift, basis.constraint)) @ basis.directions
     return dx, gather(basis.directions @ (force - Q @ dx), basis.slot)
 
