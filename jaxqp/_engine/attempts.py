@@ -222,6 +222,7 @@ def _judge_directly(problem: Stacked, found: Found) -> Verdict:
     """What follows without moving on the face."""
     run, face, optimum, _, out_of_steps = found
     farkas, proved = check_farkas(problem, refine_farkas(problem, face, run.outcome.farkas))
+    proved &= ~(optimum.primal_error <= data_noise(farkas.dtype))
     status = status_of((proved & run.convex, Status.INFEASIBLE), (out_of_steps, Status.MAX_STEPS))
     x = jnp.where(status == Status.MAX_STEPS, run.outcome.x, optimum.x)
     return Verdict(status, x, jnp.where(status == Status.INFEASIBLE, farkas, 0), jnp.zeros_like(x))
@@ -270,10 +271,11 @@ def _judge(
     afresh = no_guess(problem)._replace(x=search.guess.x, warm=~yes)
     violated = ~fell & ~blocked & (optimum.primal_error > noise(dtype))
     loosened = jnp.maximum(
-        LOOSEN * search.tolerance, data_noise(dtype) * (not method.takes_factors)
+        LOOSEN * search.tolerance, data_noise(dtype)
     )
     # If the data's rounding does not explain a violation, it may not explain a small pivot either.
     unexplained = ~fell & ~blocked & ((optimum.primal_error > data_noise(dtype)) | optimum.doubtful)
+    unexplained &= finished | (search.tolerance >= data_noise(dtype))
     careful_next = Search(
         select(finished, onward, afresh),
         jnp.where(finished, search.tolerance * jnp.where(violated, TIGHTEN, 1), loosened),

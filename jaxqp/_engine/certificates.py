@@ -1,12 +1,14 @@
 """The checks behind INFEASIBLE and UNBOUNDED. A proof is refined, then must hold entry by entry."""
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._arrays.tolerances import certificate_tol, half_precision, negligible, noise, ray_tol, tiny
-from .._arrays.vectors import Flag, Index, gather, inner, largest
+from .._arrays.vectors import Flag, Index, gather, inner, largest, near_argmax, take
 from .._jax.control import optimisation_barrier, repeat
-from .._linalg.basis import Basis
+from .._jax.form import data_type
+from .._linalg.basis import Basis, project
 from .._linalg.face import diagonal
 from .._model.stacked import Stacked
 from .verify import worst_ratio
@@ -46,19 +48,37 @@ def refine_ray(
     problem: Stacked, basis: Basis, ray: Float[Array, " n"], units: Float[Array, " n"]
 ) -> Float[Array, " n"]:
     """Make Q, and the working constraints that the ray nearly keeps, vanish along it."""
-    dtype = ray.dtype
+    near = half_precision(ray.dtype) * largest(ray / units) * problem.sizes(units)
 
     def correct(_: Index, ray: Float[Array, " n"]) -> Float[Array, " n"]:
-        rates, size = problem.values(ray), largest(ray / units)
-        kept = problem.pinned | (
-            basis.side * rates > -half_precision(dtype) * size * problem.sizes(units)
-        )
+        rates = problem.values(ray)
+        kept = problem.pinned | (basis.side * rates > -near)
         of_rows = gather(jnp.where(kept, rates, 0), basis.constraint)
-        ray -= (
-            jnp.where(basis.curved, basis.directions @ (problem.Q @ ray), of_rows)
-            @ basis.directions
-        )
-        return without_roundoff(ray, units)
+        errors = jnp.where(basis.curved, basis.directions @ (problem.Q @ ray), of_rows)
+        return without_roundoff(ray - errors @ basis.directions, units)
+
+    return repeat(REFINEMENTS, correct, ray)
+
+
+def along_other_rows(
+    problem: Stacked, basis: Basis, ray: Float[Array, " n"], units: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """Turn the ray, at the least cost in curvature, along the other rows that it barely crosses.
+
+    An ill-conditioned Q, or one rounded to float32, fixes a ray less well than such a row does.
+    """
+    given = data_type(ray.dtype)
+    near = half_precision(given) * largest(ray / units) * problem.sizes(units)
+
+    def correct(_: Index, ray: Float[Array, " n"]) -> Float[Array, " n"]:
+        rates = problem.values(ray)
+        escapes = _escapes(problem, rates)
+        barely = (escapes > ray_tol(given) * problem.sizes(jnp.abs(ray))) & (escapes < near)
+        scores = optimisation_barrier(jnp.where(barely & ~problem.soft, escapes / near, 0))
+        k = near_argmax(scores)
+        _, direction, rate = project(basis, basis.directions @ problem.normal(k))
+        length = jnp.where((take(scores, k) > 0) & (rate > 0), take(rates, k) / rate, 0)
+        return without_roundoff(ray - length * direction, units, given)
 
     return repeat(REFINEMENTS, correct, ray)
 
@@ -72,7 +92,7 @@ def check_ray(
     """
     tol, ray = ray_tol(ray.dtype), _normalised(ray)
     rates, terms = problem.values(ray), problem.sizes(jnp.abs(ray))
-    escapes = jnp.where(jnp.isfinite(problem.limits(rates)), jnp.abs(rates), 0)
+    escapes = _escapes(problem, rates)
     price = (
         jnp.zeros_like(rates) if problem.caps is None else jnp.where(problem.soft, problem.caps, 0)
     )
@@ -87,11 +107,17 @@ def check_ray(
 
 
 def without_roundoff(
-    direction: Float[Array, " n"], units: Float[Array, " n"]
+    direction: Float[Array, " n"], units: Float[Array, " n"], dtype: DTypeLike | None = None
 ) -> Float[Array, " n"]:
     """Zero the entries that are only rounding: far along the direction they would meet a limit."""
     sizes = jnp.abs(direction / units)
-    return jnp.where(sizes > negligible(units.dtype) / 8 * largest(sizes), direction, 0)
+    share = negligible(units.dtype if dtype is None else dtype) / 8
+    return jnp.where(sizes > share * largest(sizes), direction, 0)
+
+
+def _escapes(problem: Stacked, rates: Float[Array, " k"]) -> Float[Array, " k"]:
+    """How fast each value moves towards a finite limit."""
+    return jnp.where(jnp.isfinite(problem.limits(rates)), jnp.abs(rates), 0)
 
 
 def _normalised(vector: Float[Array, " n"]) -> Float[Array, " n"]:

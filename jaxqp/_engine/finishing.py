@@ -11,7 +11,7 @@ from .._jax.control import optimisation_barrier, repeat
 from .._linalg.basis import Basis, project
 from .._linalg.face import step_to_boundary
 from .._model.stacked import Saturated, Stacked
-from .certificates import check_ray, refine_ray, without_roundoff
+from .certificates import along_other_rows, check_ray, refine_ray, without_roundoff
 from .verify import Checked, check_optimum, error_scale
 
 
@@ -64,7 +64,7 @@ def descend_on_face(
         x += jnp.minimum(room, length) * direction
         return x, jnp.where(joins, way, side), blocked | ((leg == 0) & jnp.any(joins))
 
-    ray, falls = check_ray(problem, edge, optimum.multipliers)
+    ray, falls = check_ray(problem, along_other_rows(problem, face, edge, units), optimum.multipliers)
     unbounded = falls & _is_feasible(problem, optimum, tol)
     return Descent(*repeat(2, move, (x, face.side, jnp.array(False))), level, ray, unbounded)
 

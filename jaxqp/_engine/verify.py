@@ -98,7 +98,7 @@ def check_optimum(
 
     # Each row's error changes the objective by its multiplier times as much.
     uncertainty = _row_error(primal_error) * inner(jnp.abs(multipliers), row_terms)
-    objective_terms = inner(magnitudes, costs) + inner(jnp.abs(multipliers), nearest)
+    objective_terms = inner(magnitudes, costs)
     return Checked(
         x,
         multipliers,
@@ -192,9 +192,8 @@ def _corrected(
     x, multipliers = point.x + dx, point.multipliers + du
 
     of_x = jnp.where(basis.curved, of_slots, gather(point.row_terms, basis.constraint)) @ sizes
-    rounding = jnp.minimum(
-        noise(dtype) * of_x, negligible(dtype) * largest(point.x / units) * units
-    )
+    most = negligible(data_type(dtype)) * largest(point.x / units) * units
+    rounding = jnp.minimum(data_noise(dtype) * of_x, most)
     is_zero = jnp.abs(multipliers) <= noise(dtype) * gather(of_slots, basis.slot)
 
     # The rounding of a flat direction's slope is shared by all the variables that it moves.
