@@ -63,9 +63,11 @@ def _solve_jvp(method: Method, primals: tuple[Any, ...], tangents: tuple[Any, ..
         return _attach(*jax.tree.unflatten(structure, given.values()), result, solution, needs)
 
     with in_type_of(data.c):
-        solution, result, *_ = find_optimum(data, method, start, exact_basis=False)
-        may_regularise = getattr(method, "fallback", False) and _may_hold(result.regularised)
-        needs = Needs(method.batching, _may_hold(result.degenerate), may_regularise)
+        # An eager call shares its program with a plain solve, and factors again only if it must.
+        staged = not all(map(has_values, leaves))
+        solution, result, *_ = find_optimum(data, method, start, exact_basis=staged)
+        regularised = not staged and _may_hold(result.regularised)
+        needs = Needs(method.batching, _may_hold(result.degenerate), regularised)
         return jax.jvp(solution_at, [leaves[at] for at in moving], [changes[at] for at in moving])
 
 

@@ -24,7 +24,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from .._arrays.vectors import Flag, Scalar, every
+from .._arrays.vectors import Flag, Scalar
 from .._engine.result import Result, with_exact_basis
 from .._jax.batching import Stage
 from .._jax.form import Batching, full_precision, in_type_of
@@ -162,7 +162,7 @@ def _program(needs: Needs) -> Program:
     """The basis is completed in a stage of its own, which the columns of a Jacobian share."""
     stages = [Stage(lambda _, result: result, lambda inputs: inputs[1])]
     if needs.regularised:
-        stages.append(Stage(with_exact_basis, _data, _needs_exact_basis))
+        stages.append(Stage(with_exact_basis, _data, lambda result: result.needs_exact_basis))
     if needs.degenerate:
         stages.append(Stage(_complete_basis, _data, _is_degenerate))
     stages.append(Stage(_solve, lambda inputs: (inputs[0].Q, inputs[2])))
@@ -171,11 +171,6 @@ def _program(needs: Needs) -> Program:
 
 def _data(inputs: tuple[Data, Result, Array]) -> Data:
     return inputs[0]
-
-
-def _needs_exact_basis(result: Result) -> Flag:
-    """At a vertex the proximal term has left no trace in the directions."""
-    return result.regularised & (result.status == Status.SOLVED) & ~every(result.basis.held)
 
 
 def _is_degenerate(result: Result) -> Flag:

@@ -20,13 +20,9 @@ from .._model.layout import Layout
 from .._model.solution import Status
 from .._model.stacked import Stacked
 from .convexity import Curvature, examine_curvature
+from .plan import PATIENCE, WEIGHT_CHANGES, Plan
 from .scaling import Scaling, equilibrate
 from .slacks import with_slacks, without_slacks
-
-# While attempts make no progress, the proximal weight is multiplied by these in turn: smaller in
-# case it holds x back, larger in case it loses too many digits. They are for float64.
-WEIGHT_CHANGES = (1.0, 1.0, 1e-2, 1e2, 1e-4, 1e3, 1.0, 1e4)
-PATIENCE = 2  # stalls after which even a definite Q gets the term, as it may be ill-conditioned
 
 
 class Conditioning(NamedTuple):
@@ -40,19 +36,20 @@ def condition(problem: Stacked, layout: Layout) -> Conditioning:
 
 
 def careful_factors(
-    problem: Stacked, conditioning: Conditioning, start: Start, stalls: Index, pivot_tol: Scalar
+    problem: Stacked, conditioning: Conditioning, centre: Float[Array, " n"], plan: Plan
 ) -> Factors:
     """For a method that takes factors. Scaling would change only its tolerances."""
     (scaling, curvature), units = conditioning, conditioning.scaling.units
-    weights = _proximal_weights(scaling.apply(problem), start.x / units, scaling.extent, stalls)
+    weights = _proximal_weights(scaling.apply(problem), centre / units, scaling.extent, plan.stalls)
     weights = curvature.margin + weights * scaling.cost / units**2
-    weights = optimisation_barrier(jnp.where(curvature.definite & (stalls < PATIENCE), 0, weights))
+    as_given = curvature.definite & (plan.stalls < PATIENCE)
+    weights = optimisation_barrier(jnp.where(as_given, 0, weights))
     directions = inverse_cholesky(curvature.Q, weights)
     norms = problem.norms(jnp.sqrt(inverse_diagonal(directions)))
     basis = empty_basis(directions, problem.k)
-    least_tol = noise(units.dtype) * problem.sizes(jnp.abs(start.x))
-    tol_per_size = start.tolerance * problem.sizes(units)
-    return Factors(basis, weights, norms, pivot_tol, units, least_tol, tol_per_size)
+    least_tol = noise(units.dtype) * problem.sizes(jnp.abs(centre))
+    tol_per_size = plan.tolerance * problem.sizes(units)
+    return Factors(basis, weights, norms, plan.pivot_tol, units, least_tol, tol_per_size)
 
 
 def run_scaled(
@@ -61,21 +58,20 @@ def run_scaled(
     layout: Layout,
     conditioning: Conditioning,
     start: Start,
-    stalls: Index,
-    pivot_tol: Scalar,
+    plan: Plan,
     tape: Tape,
 ) -> tuple[Outcome, Tape]:
     """Run a method on a scaled, convex, hard copy of the problem, as its contract promises."""
     (scaling, curvature), units = conditioning, conditioning.scaling.units
     scaled = scaling.apply(problem._replace(Q=curvature.Q, c=curvature.c))
     if is_widened(units.dtype):
-        scaled = _without_dependent_equalities(scaled, pivot_tol)
+        scaled = _without_dependent_equalities(scaled, plan.pivot_tol)
     hard, start = with_slacks(scaled, start._replace(x=start.x / units), layout)
 
     margin = jnp.pad(curvature.margin * units**2 / scaling.cost, (0, hard.n - problem.n))
-    weights = margin + _proximal_weights(hard, start.x, scaling.extent, stalls)
+    weights = margin + _proximal_weights(hard, start.x, scaling.extent, plan.stalls)
     definite = curvature.definite & (problem.caps is None)
-    as_given = (definite | (not method.needs_definite)) & (stalls < PATIENCE)
+    as_given = (definite | (not method.needs_definite)) & (plan.stalls < PATIENCE)
     # Widened, the rounding of a singular Q looks like negative curvature to a method.
     least = jnp.where(definite | (not is_widened(units.dtype)), 0, margin)
     weights = optimisation_barrier(jnp.where(as_given, least, weights))

@@ -16,9 +16,9 @@ from .._model.data import Data, ranks_of
 from .._model.layout import Layout, stack, stack_limits, stack_rows
 from .._model.solution import RUNNING, Solution, Status, WarmStart
 from .._model.stacked import Stacked, symmetric_part
-from .attempts import after_direct, solve_in_attempts
+from .attempts import solve_directly, solve_in_attempts
 from .direct import Cost, Prepared, factor_cost, hold_equalities
-from .guess import read_guess
+from .guess import Guess, no_guess, read_guess
 from .result import Result, settled, to_solution, unsolved, with_exact_basis
 
 
@@ -62,12 +62,12 @@ def _program(method: Method, exact_basis: bool) -> Program:
     if not method.takes_factors:
         return program((Stage(_solve_carefully), Stage(_answer)))
     rows = Stage(_take_rows, lambda task: (task.data.A, task.data.G, task.layout))
-    if not getattr(method, "fallback", True):
+    if not method.has_fallback:
         return program((_DEFINITE_COST, rows, Stage(_solve_directly), Stage(_answer)))
     end = (_EXACT_BASIS, Stage(_answer)) if exact_basis else (Stage(_answer),)
     rarely = Stage(_solve_carefully, only_if=lambda carry: carry[0].status == RUNNING)
     return program(
-        (_ANY_COST, rows, Stage(_solve), *end),
+        (_ANY_COST, rows, Stage(functools.partial(_solve, exact_basis)), Stage(_answer)),
         lock_step=(_ANY_COST, rows, Stage(_solve_directly), rarely, *end),
         first=program((_ANY_COST, rows, Stage(_solve_directly), *end)),
     )
@@ -87,31 +87,34 @@ def _take_rows(carry: tuple[Array, Cost], constraints: tuple[Any, ...]) -> tuple
     return Q, hold_equalities(cost, stack_rows(Q, A, G), layout)
 
 
-def _solve(carry: tuple[Array, Prepared], task: Task, careful: bool = True) -> tuple[Result, Tape]:
+def _posed(carry: tuple[Array, Prepared], task: Task) -> tuple[Any, ...]:
     (Q, prepared), (data, layout, method, warm_start, tape) = carry, task
     problem = Stacked(Q, data.c, stack_rows(Q, data.A, data.G), *stack_limits(data))
-    guess = read_guess(problem, layout, warm_start)
-    return solve_in_attempts(problem, layout, method, guess, tape, prepared, careful)
+    return problem, layout, method, read_guess(problem, layout, warm_start), tape, prepared
+
+
+def _solve(exact_basis: bool, carry: tuple[Array, Prepared], task: Task) -> tuple[Result, Tape]:
+    return solve_in_attempts(*_posed(carry, task), exact_basis=exact_basis)
 
 
 def _solve_directly(carry: tuple[Array, Prepared], task: Task) -> tuple[Result, Tape]:
-    return _solve(carry, task, careful=False)
+    return solve_directly(*_posed(carry, task))
 
 
 def _solve_carefully(carry: tuple[Result, Tape] | None, task: Task) -> tuple[Result, Tape]:
-    """From the start, or from where the direct path ended."""
+    """From the start, or from the working set at which the direct path ended."""
     data, layout, method, warm_start, tape = task
-    problem, steps = stack(data), jnp.int32(0)
-    guess = read_guess(problem, layout, warm_start)
+    problem = stack(data)
+    guess, steps = read_guess(problem, layout, warm_start), jnp.int32(0)
     if carry is not None:
         (result, tape), steps = carry, carry[0].steps
-        guess = after_direct(guess, result.basis, result.saturated, steps)
+        guess = Guess(guess.x, result.basis.side, result.saturated, True)
     return solve_in_attempts(problem, layout, method, guess, tape, steps=steps)
 
 
 _EXACT_BASIS = Stage(
     lambda carry, task: (with_exact_basis(carry[0], task.data), carry[1]),
-    only_if=lambda carry: carry[0].regularised,
+    only_if=lambda carry: carry[0].needs_exact_basis,
 )
 
 
@@ -125,4 +128,5 @@ def _answer(carry: tuple[Result, Tape], task: Task) -> Optimum:
 
 def _blank(task: Task) -> Optimum:
     problem, zero = stack(task.data), jnp.int32(0)
-    return _answer((unsolved(problem, zero, zero, problem.lower), task.tape), task)
+    nothing = unsolved(problem, zero, zero, problem.lower, no_guess(problem))
+    return _answer((nothing, task.tape), task)

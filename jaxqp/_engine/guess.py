@@ -18,7 +18,7 @@ class Guess(NamedTuple):
     x: Float[Array, " n"]
     side: Float[Array, " k"]
     saturated: Saturated
-    warm: Flag | bool  # False, in Python, if there is known to be no guess
+    warm: Flag | bool  # False if there is no guess, and the rest is zero
 
 
 def no_guess(problem: Stacked) -> Guess:
@@ -50,11 +50,11 @@ def read_guess(problem: Stacked, layout: Layout, start: WarmStart | None) -> Gue
         side = jnp.sign(jnp.nan_to_num(layout.join(None, active, active_box, cast(0))))
     side = jnp.where(jnp.isfinite(problem.limits(side)), side, 0)
     if problem.caps is None:
-        return Guess(x, side, None, jnp.array(True))
+        return Guess(x, side, None, True)
     violated = (
         usable
         & problem.soft
         & (jnp.maximum(above, below) > data_noise(dtype) / spillover(dtype) * terms)
     )
     saturated = cast(jnp.where(violated, jnp.where(above > 0, 1, -1), 0))
-    return Guess(x, jnp.where(violated, 0, side), saturated, jnp.array(True))
+    return Guess(x, jnp.where(violated, 0, side), saturated, True)

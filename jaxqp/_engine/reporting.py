@@ -56,7 +56,7 @@ def report(
         tuple(arrays),
         in_float32=any(leaf.dtype == np.float32 for leaf in floats),
         was_cut=was_cut,
-        fallback=getattr(solver, "fallback", True),
+        fallback=solver is None or solver.has_fallback,
         usual_budget=solver is not None and solver.max_steps is None,
     )
     told = when_eager(functools.partial(_tell, context, throw), status, *arrays.values())

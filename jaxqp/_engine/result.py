@@ -15,6 +15,7 @@ from .._model.data import Data
 from .._model.layout import Layout, price_of_crossing, stack
 from .._model.solution import Certificate, Residuals, Solution, Status
 from .._model.stacked import Saturated, Stacked
+from .guess import Guess
 from .verify import Checked, check_optimum
 
 
@@ -36,6 +37,11 @@ class Result(NamedTuple):
         """The side of each constraint that is held or saturated."""
         return self.basis.side if self.saturated is None else self.basis.side + self.saturated
 
+    @property
+    def needs_exact_basis(self) -> Flag:
+        """At a vertex the proximal term has left no trace in the directions."""
+        return self.regularised & (self.status == Status.SOLVED) & ~every(self.basis.held)
+
 
 def result_of(
     checked: Checked, basis: Basis, saturated: Saturated, units: Array, status: Index, steps: Index
@@ -48,11 +54,14 @@ def result_of(
     )
 
 
-def unsolved(problem: Stacked, status: Index, steps: Index, farkas: Float[Array, " k"]) -> Result:
-    x, no = jnp.zeros_like(problem.c), jnp.array(False)
-    basis = empty_basis(jnp.zeros((problem.n, problem.n), x.dtype), problem.k)
-    saturated = None if problem.caps is None else basis.side
-    return Result(x, basis.side, saturated, basis, x + 1, no, no, status, steps, farkas, x)
+def unsolved(
+    problem: Stacked, status: Index, steps: Index, farkas: Float[Array, " k"], guess: Guess
+) -> Result:
+    """A result that holds nothing but a guess."""
+    zeros, no = jnp.zeros_like(problem.c), jnp.array(False)
+    basis = empty_basis(jnp.zeros((problem.n, problem.n), zeros.dtype), problem.k)
+    point = guess.x, basis.side, guess.saturated, basis._replace(side=guess.side)
+    return Result(*point, zeros + 1, no, no, status, steps, farkas, zeros)
 
 
 def settled(problem: Stacked, result: Result, tol: float) -> Result:

@@ -51,6 +51,9 @@ class Checked(NamedTuple):
     def error(self) -> Scalar:
         return jnp.maximum(self.primal_error, self.dual_error)
 
+    def passes(self, tol: float) -> Flag:
+        return (self.error <= tol) & ~self.doubtful
+
 
 def check_optimum(
     problem: Stacked,

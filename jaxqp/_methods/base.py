@@ -37,8 +37,9 @@ class Start(NamedTuple):
     warm: Flag | bool  # false if there is no guess, and both are zero
     max_steps: Index
     tolerance: Scalar  # the feasibility tolerance, relative to the sizes of a row and of x
-    saturated: Saturated = None  # this and the next only for a method that `takes_factors`
+    saturated: Saturated = None  # this and the rest only for a method that `takes_factors`
     factors: Factors | None = None
+    holds_nothing: bool = False  # the basis is known to be empty
 
 
 class Outcome(NamedTuple):
@@ -105,11 +106,16 @@ class Method(eqx.Module):
     tol: float | None = eqx.field(default=None, static=True, kw_only=True)
     batching: Batching = eqx.field(default="auto", static=True, kw_only=True)
 
-    needs_definite: ClassVar[bool] = True  # if so, proximal rounds stand in for a semidefinite Q
+    needs_definite: ClassVar[bool] = True  # if so, a semidefinite Q gets a proximal term
     resumes: ClassVar[bool] = False  # if so, it never cycles, and a run cut short is continued
     # If so, it starts from `Start.factors` and sees the problem as given, unscaled and with caps.
     takes_factors: ClassVar[bool] = False
     details: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def has_fallback(self) -> bool:
+        """Whether its program has the careful path."""
+        return getattr(self, "fallback", True)
 
     def __check_init__(self) -> None:
         steps, tol = self.max_steps, self.tol

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ..._arrays.tolerances import tiny
@@ -64,7 +65,11 @@ class DualActiveSet(Method):
         assert start.factors is not None
         begin = dual_feasible_point(problem, start)
         end = _iterate(problem, begin, start.factors, start.max_steps, tape)
-        stopped = jnp.where(end.status < 0, Status.MAX_STEPS, end.status)
+        # A pinned constraint that x meets, and that depends on the others, is no contradiction.
+        implied = (end.status == Status.INFEASIBLE) & (end.entering.violation <= 0)
+        stopped = status_of(
+            (end.status < 0, Status.MAX_STEPS), (implied, Status.SOLVED), (True, end.status)
+        )
         multipliers = gather(end.duals, end.basis.slot) + problem.capped(end.saturated)
         # The engine completes this proof with the entering normal's expansion in the working ones.
         farkas = jnp.where(indices(problem.k) == end.entering.constraint, end.entering.side, 0)
@@ -111,8 +116,10 @@ def _iterate(
         k = near_argmax(scores)
         above, below = take(values - piece.upper, k), take(piece.lower - values, k)
         side = jnp.where(above > 0, 1, -1).astype(size.dtype)
-        entering = Entering(k, side, jnp.maximum(above, below), jnp.zeros_like(size))
-        status = status_of((take(scores, k) > 0, PUSHING), (True, Status.SOLVED))
+        score = take(scores, k)
+        violation = jnp.where(score > _least_score(score.dtype), jnp.maximum(above, below), 0)
+        entering = Entering(k, side, violation, jnp.zeros_like(size))
+        status = status_of((score > 0, PUSHING), (True, Status.SOLVED))
         return _recorded(state._replace(size=size, entering=entering, status=status), True)
 
     def push(state: State) -> State:
@@ -209,8 +216,12 @@ def _pricing_weights(problem: Stacked, factors: Factors) -> tuple[Array, Array, 
     A pinned one that x meets by chance still enters, last, as it holds x when the data moves.
     """
     norms = factors.norms
-    least = jnp.where(problem.pinned & (norms > 0), tiny(norms.dtype) ** 0.5, 0)
+    least = jnp.where(problem.pinned & (norms > 0), _least_score(norms.dtype), 0)
     return 1 / jnp.where(norms > 0, norms, 1), 1 / factors.units, least.astype(norms.dtype)
+
+
+def _least_score(dtype: DTypeLike) -> float:
+    return tiny(dtype) ** 0.5
 
 
 def _first_to_block(

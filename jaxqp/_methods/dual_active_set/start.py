@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from ..._arrays.tolerances import negligible
 from ..._arrays.vectors import Index, Scalar, gather, inner, largest, near_argmax, put, take
-from ..._jax.control import cond, while_loop
+from ..._jax.control import while_loop
 from ..._linalg.basis import Basis, project, release
 from ..._model.stacked import Saturated, Stacked
 from ..base import Start
@@ -82,8 +82,7 @@ def _minimum(problem: Stacked, start: Start) -> Point:
         return x, force
 
     origin = jnp.zeros_like(problem.c)
-    at_origin = ~jnp.any(basis.held) & ~jnp.asarray(start.warm)
-    x, force = cond(at_origin, lambda: (origin, gradient(origin, problem.c)), on_limits)
+    x, force = (origin, gradient(origin, problem.c)) if start.holds_nothing else on_limits()
     duals, move, _ = project(basis, basis.directions @ -force)
     return Point(x + move, basis, start.saturated, duals, jnp.int32(0))
 

@@ -1,0 +1,67 @@
+"""The settings of an attempt, and how they change when one fails."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+from .._arrays.tolerances import data_noise, dependence_tol, negligible, noise
+from .._arrays.vectors import Flag, Index, Scalar
+from .verify import Checked
+
+# A stall is an attempt that did not lower the objective. After each, the proximal weight is the
+# usual one times the next of these: smaller in case it holds x back, larger in case it loses too
+# many digits. They are for float64.
+WEIGHT_CHANGES = (1.0, 1.0, 1e-2, 1e2, 1e-4, 1e3, 1.0, 1e4)
+MAX_STALLS = len(WEIGHT_CHANGES)  # each weight gets one try
+# After this many stalls an error up to `tol` will do, and not only one up to `target_tol`. And even
+# a definite Q gets a proximal term, as it may be ill-conditioned.
+PATIENCE = 2
+# An attempt may add only one constraint to a face, so their number grows with n.
+MAX_ATTEMPTS, MORE_PER_VARIABLE = 50, 3
+# Rounding mistaken for a violation stops a method, and a violation ignored stalls it. The factors
+# for its tolerance are not inverses, so that it does not return to a value that failed.
+LOOSEN, TIGHTEN = 8.0, 0.05
+
+
+class Plan(NamedTuple):
+    tolerance: Scalar  # as in `Start`
+    pivot_tol: Scalar  # as in `Factors`
+    best: Scalar  # the lowest objective at a centre so far
+    attempts: Index  # zero for the direct one
+    stalls: Index  # since the objective last fell
+    warm: Flag  # there is a working set to start from
+    blocked: Flag  # on the way to the last face's minimum, so the method is not asked again yet
+
+    def exhausted(self, n: int) -> Flag:
+        return (self.stalls >= MAX_STALLS) | (self.attempts > MAX_ATTEMPTS + MORE_PER_VARIABLE * n)
+
+
+def first_plan(dtype: DTypeLike, direct: bool, warm: Flag | bool) -> Plan:
+    tolerance, pivot_tol, best = jnp.array([noise(dtype), dependence_tol(dtype), jnp.inf], dtype)
+    counts = jnp.int32(not direct), jnp.int32(0)
+    return Plan(tolerance, pivot_tol, best, *counts, jnp.asarray(warm), jnp.array(False))
+
+
+def next_plan(
+    plan: Plan, optimum: Checked, objective: Scalar, finished: Flag, blocked: Flag
+) -> Plan:
+    """After a careful attempt. If the method `finished`, the next centre has this `objective`."""
+    dtype = objective.dtype
+    fell = finished & (objective < plan.best - noise(dtype) * jnp.abs(objective))
+    stalled = ~fell & ~blocked
+    violated = stalled & (optimum.primal_error > noise(dtype))
+    tightened = plan.tolerance * jnp.where(violated, TIGHTEN, 1)
+    loosened = jnp.maximum(plan.tolerance * LOOSEN, data_noise(dtype))
+    # If the data's rounding does not explain a violation, it may not explain a small pivot either.
+    unexplained = stalled & ((optimum.primal_error > data_noise(dtype)) | optimum.doubtful)
+    unexplained &= finished | (plan.tolerance >= data_noise(dtype))
+    return Plan(
+        jnp.where(finished, tightened, loosened),
+        jnp.where(unexplained, negligible(dtype), plan.pivot_tol),
+        jnp.where(fell, objective, plan.best),
+        plan.attempts + 1,
+        jnp.where(fell, 0, plan.stalls + stalled),
+        finished,
+        blocked,
+    )
