@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays.tolerances import data_noise, level_slope, negligible
-from .._arrays.vectors import Flag, Index, every, gather, indices, inner
+from .._arrays.tolerances import data_noise, epsilon, level_slope, negligible, noise, spillover
+from .._arrays.vectors import Flag, Index, every, gather, indices, inner, largest
 from .._jax.control import optimisation_barrier, repeat
 from .._linalg.basis import Basis, project
 from .._linalg.face import step_to_boundary
@@ -48,6 +48,7 @@ def descend_on_face(
     descent = optimisation_barrier(without_roundoff(descent, units))
     edge = refine_ray(problem, face, descent, units)
     level = -inner(slopes, edge) <= level_slope(dtype) * inner(costs, jnp.abs(edge))
+    known = ~_hides_a_slope(problem, face, optimum, costs)
     slides = ~level | (slope > data_noise(dtype) * inner(optimum.force_terms, jnp.abs(descent)))
     to_minimum = jnp.where(slides, slope / jnp.abs(inner(descent, problem.Q @ descent)), 0)
 
@@ -66,7 +67,7 @@ def descend_on_face(
 
     ray, falls = check_ray(problem, along_other_rows(problem, face, edge, units), optimum.multipliers)
     unbounded = falls & _is_feasible(problem, optimum, tol)
-    return Descent(*repeat(2, move, (x, face.side, jnp.array(False))), level, ray, unbounded)
+    return Descent(*repeat(2, move, (x, face.side, jnp.array(False))), level & known, ray, unbounded)
 
 
 def with_edge(
@@ -82,6 +83,22 @@ def with_edge(
         problem, check_optimum(problem, without_roundoff(x, units), nowhere, nowhere), tol
     )
     return found._replace(ray=jnp.where(proved, ray, found.ray), unbounded=found.unbounded | proved)
+
+
+def _hides_a_slope(problem: Stacked, face: Basis, optimum: Checked, costs: Array) -> Flag:
+    """Whether a flat direction is level only in that large forces cancel to their last digits.
+
+    So it is for a line fitted to timestamps that differ in no others. The test goes by the given
+    units, in which such a variable moves as far as the rest; collinear features of ordinary size
+    pass it.
+    """
+    dtype, forces = costs.dtype, optimum.force_terms
+    moves = face.flat.astype(dtype) @ jnp.abs(face.directions)
+    costless = inner(moves, costs) < noise(dtype) * inner(moves, forces)
+    shares = moves * forces
+    steepest = largest(jnp.where(shares > spillover(dtype) * largest(shares), forces, 0))
+    uncertainty = epsilon(dtype) * steepest * largest(optimum.x)
+    return costless & (uncertainty > spillover(dtype) ** 2 * inner(forces, jnp.abs(optimum.x)))
 
 
 def _is_feasible(problem: Stacked, point: Checked, tol: float) -> Flag:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays.tolerances import (
+    clearly_nonzero,
     data_noise,
     default_tol,
     epsilon,
@@ -101,7 +102,13 @@ def check_optimum(
 
     # Each row's error changes the objective by its multiplier times as much.
     uncertainty = _row_error(primal_error) * inner(jnp.abs(multipliers), row_terms)
-    objective_terms = inner(magnitudes, costs)
+    of_costs, of_limits = inner(magnitudes, costs), inner(jnp.abs(multipliers), nearest)
+    if saturated is not None:  # their price is a true part of the objective
+        of_costs += inner(jnp.abs(problem.capped(saturated)), row_terms)
+    given = data_type(dtype)
+    allowed = jnp.minimum(
+        half_precision(given) * (of_costs + of_limits), clearly_nonzero(given) * of_costs
+    )
     return Checked(
         x,
         multipliers,
@@ -112,7 +119,7 @@ def check_optimum(
         primal_error,
         dual_error,
         jnp.maximum(primal_excess / spillover(dtype), dual_error),
-        uncertainty > half_precision(data_type(dtype)) * objective_terms,
+        uncertainty > allowed,
         ~every(held | problem.pinned | (beyond < -data_noise(dtype) * row_terms)),
     )
 
