@@ -1,4 +1,4 @@
-"""The point of the log-barrier's central path at which each slack times its multiplier is mu.
+"""The log-barrier problem around an optimum, and a point inside it.
 
 The problem is written in the coordinates of its optimum's basis, x = x* + step @ directions.
 There every working constraint is one coordinate. So an equality is a coordinate that stays zero,
@@ -11,104 +11,138 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._arrays.tolerances import default_tol, target_tol
-from .._arrays.vectors import Index, Scalar, largest, ratio_test
-from .._jax.control import while_loop
-from .._linalg.cholesky import inverse_cholesky
+from .._arrays.tolerances import data_noise, negligible
+from .._arrays.vectors import Index, Scalar, gather, indices, largest, put, ratio_test, take
+from .._engine.result import Result
+from .._jax.control import repeat
+from .._jax.form import current_form, data_type
 from .._linalg.face import diagonal
+from .._model.stacked import Stacked
+from .elimination import Forces, Slacks, forces_of
 
-MAX_NEWTON_STEPS = 60
-TO_BOUNDARY = 0.95  # the share of a slack or a multiplier that one step may use up
-NEAR = 1e-2  # a relative step so short that only rounding keeps Newton from shortening it
+# Up to this many rows, a CPU forms a product row by row: a call to a library would break up the
+# kernel, which costs more than the library saves.
+ROW_BY_ROW = 64
 
 
 class Barrier(NamedTuple):
-    """Minimise `s'Ps/2 + g's - mu sum(log(slacks))` over the free coordinates of the step s."""
+    """Minimise the cost less `mu sum(log(slacks))`, over the free coordinates of the step."""
 
     P: Float[Array, "n n"]
-    g: Float[Array, " n"]
+    g: Float[Array, " n"]  # the cost's gradient at the optimum, with the saturated rows' prices
     normals: Float[Array, "k n"]
-    room: Float[Array, "2 k"]  # at s = 0, to the upper limits and to the lower ones
-    limited: Bool[Array, "2 k"]  # which of them the barrier has
+    present: Bool[Array, "s k"]  # which slacks it has
     free: Bool[Array, " n"]
+    weights: Float[Array, " k"] | None  # zero for a hard constraint
+    capped: Float[Array, " k"]  # the multipliers that g includes
     mu: Scalar
 
-    def shrinkage(self, step: Float[Array, " n"]) -> Float[Array, "2 k"]:
-        """What a step takes from each slack."""
-        values = self.normals @ step
-        return jnp.where(self.limited, jnp.stack([values, -values]), 0)
+    def central_duals(self, slacks: Slacks) -> Slacks:
+        return jnp.where(self.present, self.mu / slacks, 0)
 
-    def multipliers(self, slacks: Float[Array, "2 k"]) -> Float[Array, " k"]:
-        of_upper, of_lower = jnp.where(self.limited, self.mu / slacks, 0)
-        return of_upper - of_lower
+    def forces(self, slacks: Slacks) -> Forces:
+        return forces_of(self.central_duals(slacks), self.weights, self.capped)
 
     def gradient(self, step: Array, multipliers: Float[Array, " k"]) -> Float[Array, " n"]:
+        """The `multipliers` are counted from `capped`."""
         return self.P @ step + self.g + multipliers @ self.normals
 
 
-class Centre(NamedTuple):
-    """An iterate of Newton's method, and in the end the point of the path."""
+def barrier_around(
+    problem: Stacked, optimum: Result, mu: Scalar
+) -> tuple[Barrier, Float[Array, "2 k"]]:
+    """The barrier, with what is known exactly put in, and the room from x* to each limit."""
+    x, basis, soft, dtype = optimum.x, optimum.basis, problem.soft, optimum.x.dtype
+    directions, equal = basis.directions, problem.lower >= problem.upper
+    free = ~gather(equal & ~soft, basis.constraint).astype(bool)
+    P = product(product(directions, problem.Q), directions.T)
+    P = jnp.where(basis.flat[:, None] | basis.flat, 0, P)
+    g = -gather(optimum.multipliers, basis.constraint)
 
-    step: Float[Array, " n"]
-    slacks: Float[Array, "2 k"]  # 1 where there is no limit
-    duals: Float[Array, "2 k"]
-    hessian: Float[Array, "n n"]
-    root: Float[Array, "n n"]  # root' root inverts the Hessian on the free coordinates
-    error: Scalar  # the largest relative change of a slack or a dual that the last step asked for
-    previous_error: Scalar
-    steps_taken: Index
+    normals = product(directions, problem.rows.T).T
+    sizes = product(jnp.abs(directions), jnp.abs(problem.rows).T).T
+    normals = jnp.where(jnp.abs(normals) > negligible(data_type(dtype)) * sizes, normals, 0)
+    normals = jnp.concatenate([normals, directions.T]) if problem.bounded else normals
+    normals = jnp.where((basis.side != 0)[:, None], basis.slot[:, None] == indices(len(x)), normals)
 
-    @property
-    def found(self) -> Bool[Array, ""]:
-        return self.error < NEAR
-
-
-def find_centre(barrier: Barrier, inward: Float[Array, " n"]) -> Centre:
-    """Primal-dual Newton steps on `slack * dual = mu`, from a point along the direction `inward`.
-
-    They find nothing if there is no path, as when the set of minimisers is unbounded.
-    """
-    mu, limited, dtype = barrier.mu, barrier.limited, inward.dtype
-
-    def newton_step(centre: Centre) -> Centre:
-        step, slacks, duals, *_ = centre
-        hessian = barrier.P + (barrier.normals.T * (duals / slacks).sum(0)) @ barrier.normals
-        root = _inverse_root(hessian, barrier.free)
-        direction = root @ -barrier.gradient(step, barrier.multipliers(slacks)) @ root
-        shrinkage = barrier.shrinkage(direction)
-        new_duals = jnp.where(limited, (mu + duals * shrinkage) / slacks, 0)
-        error = largest(shrinkage / slacks)
-        error += largest(jnp.where(limited, slacks * duals / mu - 1, 0))
-        length = jnp.minimum(TO_BOUNDARY * _reach(slacks, shrinkage), 1)
-        return Centre(
-            step + length * direction,
-            slacks - length * shrinkage,
-            jnp.maximum(new_duals, (1 - TO_BOUNDARY) * duals),
-            hessian,
-            root,
-            jnp.where(jnp.isfinite(direction).all(), error, jnp.nan),
-            centre.error,
-            centre.steps_taken + 1,
-        )
-
-    def running(centre: Centre) -> Bool[Array, ""]:
-        stalled = centre.found & (centre.error >= centre.previous_error)
-        unfinished = centre.error > target_tol(default_tol(dtype), dtype)
-        return unfinished & ~stalled & (centre.steps_taken < MAX_NEWTON_STEPS)
-
-    step = jnp.minimum(_reach(barrier.room, barrier.shrinkage(inward)) / 2, 1) * inward
-    slacks = jnp.where(limited, barrier.room - barrier.shrinkage(step), 1)
-    duals, far = jnp.where(limited, mu / slacks, 0), jnp.array(jnp.inf, dtype)
-    start = Centre(step, slacks, duals, barrier.P, barrier.P, far, far, jnp.int32(0))
-    return while_loop(running, newton_step, start)
+    values = problem.values(x)
+    room = jnp.stack([problem.upper - values, values - problem.lower])
+    # A hard limit that binds outside the working set is moved by its rounding, for an interior.
+    extent = jnp.where(largest(x) > 0, largest(x), 1)
+    rounding = data_noise(dtype) * problem.sizes(jnp.abs(x) + extent)
+    can_move = jnp.abs(normals) @ free.astype(dtype) > 0
+    present = (room < jnp.inf) & ~equal & (soft | can_move | (room > rounding))
+    exact_room, weights = jnp.maximum(room, jnp.where(soft, 0, rounding)), None
+    if problem.caps is not None and optimum.saturated is not None:
+        present = jnp.concatenate([present, soft & (room < jnp.inf)])
+        exact_room = jnp.where(_at(optimum.saturated), jnp.minimum(room, 0), exact_room)
+        weights = jnp.where(soft, problem.caps, 0)
+    barrier = Barrier(P, g, normals, present, free, weights, problem.capped(optimum.saturated), mu)
+    return barrier, jnp.where(_at(basis.side), 0, exact_room)
 
 
-def _reach(slacks: Float[Array, "2 k"], shrinkage: Float[Array, "2 k"]) -> Scalar:
+def interior_point(
+    barrier: Barrier, room: Float[Array, "2 k"], problem: Stacked, optimum: Result
+) -> tuple[Float[Array, " n"], Slacks]:
+    """Off each working limit, about as far as the path would be if it were the only one."""
+    present, mu, basis = barrier.present, barrier.mu, optimum.basis
+    side = gather(jnp.where(problem.lower < problem.upper, basis.side, 0), basis.constraint)
+    force = jnp.abs(barrier.g) + jnp.sqrt(mu * jnp.abs(diagonal(barrier.P)))
+    inward = -side * jnp.where(force > 0, mu / force, 1)
+    values = barrier.normals @ inward
+    rates = jnp.stack([values, -values])
+    if barrier.weights is None:
+        length = jnp.minimum(reach(room, jnp.where(present, rates, 0)) / 2, 1)
+        return length * inward, jnp.where(present, room - length * rates, 1)
+
+    # The barrier rounds a soft row's kink off over this length. The start does not go beyond it.
+    blur = jnp.where(problem.soft, mu / barrier.weights, 0)
+    towards = jnp.where(present[:2] | present[2:], jnp.where(room < 0, -rates, rates), 0)
+    length = jnp.minimum(reach(jnp.abs(room) + 2 * blur, towards) / 2, 1)
+    room -= length * rates
+    of_soft = _soft_slacks(room, problem.upper - problem.lower, blur)
+    slacks = jnp.where(problem.soft, of_soft, jnp.concatenate([room, room]))
+    return length * inward, jnp.where(present, slacks, 1)
+
+
+def reach(slacks: Slacks, shrinkage: Slacks) -> Scalar:
+    """The multiple of `shrinkage` that uses up the first slack."""
     return ratio_test(slacks.ravel(), shrinkage.ravel(), shrinkage.ravel() > 0)[0]
 
 
-def _inverse_root(hessian: Float[Array, "n n"], free: Bool[Array, " n"]) -> Float[Array, "n n"]:
-    moving = free & (diagonal(hessian) > 0)  # a variable that nothing depends on stays put
-    both = moving[:, None] & moving
-    identity = jnp.eye(len(free), dtype=hessian.dtype)
-    return jnp.where(both, inverse_cholesky(jnp.where(both, hessian, identity)), 0)
+def product(left: Float[Array, "r j"], right: Float[Array, "j c"]) -> Float[Array, "r c"]:
+    if not current_form().on_cpu or len(left) > ROW_BY_ROW or 0 in right.shape:
+        return left @ right
+
+    def next_row(i: Index, rows: Float[Array, "r c"]) -> Float[Array, "r c"]:
+        return put(rows, i, take(left, i) @ right)
+
+    return repeat(len(left), next_row, jnp.zeros((len(left), right.shape[1]), left.dtype))
+
+
+def _at(side: Float[Array, " k"]) -> Bool[Array, "2 k"]:
+    return jnp.stack([side > 0, side < 0])
+
+
+def _soft_slacks(
+    room: Float[Array, "2 k"], width: Float[Array, " k"], blur: Float[Array, " k"]
+) -> Float[Array, "4 k"]:
+    """The best slacks for a row's value if it has one limit or equal ones, and else nearly."""
+    nearest, two_sided = jnp.minimum(*room), width < jnp.inf
+    inside, beyond = _balanced_pair(nearest, blur)
+    beyond = jnp.where(inside < width / 2, beyond, width / 2 - nearest)
+    inside = jnp.minimum(inside, width / 2)
+    of_both, opposite = _balanced_pair(beyond, blur / 2)
+    beyond = jnp.where(two_sided, of_both, beyond)
+    near_upper = jnp.stack([inside, width - inside, beyond, opposite])
+    near_lower = jnp.stack([width - inside, inside, opposite, beyond])
+    return jnp.where(room[0] <= room[1], near_upper, near_lower)
+
+
+def _balanced_pair(
+    difference: Float[Array, " k"], least: Float[Array, " k"]
+) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
+    """The positive a and b with `a - b = difference` and `1/a + 1/b = 1/least`."""
+    large = (jnp.hypot(difference, 2 * least) + jnp.abs(difference)) / 2
+    large, small = least + large, least + least * (least / large)
+    return jnp.where(difference > 0, large, small), jnp.where(difference > 0, small, large)

@@ -1,34 +1,37 @@
 """The exact optimum with the derivatives of a point on the central path. Every method shares them.
 
-The point is found without derivatives, and `lax.custom_root` differentiates its conditions,
+A kernel finds the point, and the rule here differentiates its conditions,
 
-    P s + g + normals' u = 0,    u = mu / slack for a limit,    slack = 0 for an equality,
+    Q x + c + N u = 0,    slack * dual = mu for each slack,    value = limit for an equality,
 
-in any mode and to any order, with the factor of Newton's last step. The values of the answer never
-depend on the point, so a program that takes no derivative does not compute it.
+with the factor of Newton's last step. The rule calls `_centre` again, so it can be differentiated
+in turn. It reads the data only as *changes*, which are zero but carry the data's derivatives. So
+it meets no infinite limit and no NaN of a failed problem, and a shared matrix stays shared.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, Int
 
-from .._arrays.tolerances import negligible, noise
-from .._arrays.vectors import Flag, Scalar, gather, indices, largest
-from .._engine.reporting import concrete
+from .._arrays.vectors import Scalar, gather
 from .._engine.result import Result
 from .._jax.control import select
-from .._jax.form import full_precision
+from .._jax.form import Batching, full_precision, in_type_of
+from .._jax.kernel import run_kernel
+from .._model.concrete import concrete
 from .._model.data import Data
-from .._model.inputs import as_array
-from .._model.layout import Layout, stack
-from .._model.solution import Solution, Status
-from .._model.stacked import Stacked
-from .barrier import Barrier, Centre, find_centre
-from .rule import at_point
+from .._model.inputs import as_array, to_device
+from .._model.layout import Layout, price_of_crossing
+from .._model.solution import Solution
+from .central_path import Centre, find_centre
+from .elimination import Slacks, eliminate, forces_of, reciprocal
+from .rule import _changes, at_point
+
+Point = tuple[Float[Array, " n"], Float[Array, " k"], Scalar, Slacks]  # the rule's, and the slacks
 
 
 def read_smoothing(smoothing: Any, dtype: Any) -> Scalar | None:
@@ -39,115 +42,125 @@ def read_smoothing(smoothing: Any, dtype: Any) -> Scalar | None:
     known = concrete(mu)
     if known is not None and not 0 <= known < float("inf"):
         raise ValueError(f"smoothing must be finite and at least 0, not {known}.")
-    return None if known is not None and known == 0 else jnp.asarray(mu, dtype)
+    return None if known is not None and known == 0 else to_device(mu, dtype)
 
 
 @full_precision
-def with_smoothing(data: Data, result: Result, solution: Solution, mu: Scalar | None) -> Solution:
+def with_smoothing(
+    data: Data, result: Result, solution: Solution, mu: Scalar | None, batching: Batching = "auto"
+) -> Solution:
     """Give one problem's result the path's derivatives. Without a path, it keeps its own."""
     if mu is None:
         return solution
-    usable = (result.status == Status.SOLVED) & (mu > 0)
-    problem, optimum = _zero_unless(usable, (stack(data), lax.stop_gradient(result)))
-    barrier = _barrier_around(problem, optimum, jnp.where(usable, mu, 1))
-    fixed = lax.stop_gradient(barrier)
-    centre = find_centre(fixed, _inward(fixed, optimum))
+    centre = run_kernel(find_centre, lax.stop_gradient((data, result, mu)), batching)
+    x, multipliers, objective, _ = _centre(*jax.tree.map(_change, (data, mu)), centre)
+    smooth = x, multipliers, objective + price_of_crossing(data)
 
-    found = usable & centre.found
-    centre = _zero_unless(found, centre)._replace(slacks=jnp.where(found, centre.slacks, 1))
-    step, multipliers = _differentiable(_zero_unless(found, barrier), centre, optimum)
-    x = optimum.x + step @ optimum.basis.directions
-    layout = Layout.of(data)
-    exact = solution.x, layout.join(solution.y, solution.z, solution.z_box, mu), solution.objective
-    smooth = select(found, (x, multipliers, problem.objective(x)), exact)
+    layout, zero = Layout.of(data), jnp.zeros((), x.dtype)
+    exact = solution.x, layout.join(solution.y, solution.z, solution.z_box, zero), solution.objective
     valid = (mu >= 0) & (mu < jnp.inf)  # a traced parameter could not be refused beforehand
-    return at_point(solution, layout, _moving_like(_zero_unless(valid, smooth), exact))
+    model = select(valid, select(centre.found, smooth, exact), (zero, zero, zero))
+    return at_point(solution, layout, _moving_like(model, exact))
 
 
-def _barrier_around(problem: Stacked, optimum: Result, mu: Scalar) -> Barrier:
-    """The barrier problem in the optimum's coordinates, with what is known exactly put in."""
-    x, basis, dtype = optimum.x, optimum.basis, optimum.x.dtype
-    directions, held = basis.directions, basis.side != 0
-    equality = problem.lower >= problem.upper
-    free = ~gather(equality, basis.constraint).astype(bool)
-
-    P = directions @ problem.Q @ directions.T
-    exact_P = jnp.where(basis.flat[:, None] | basis.flat, 0, P)
-    g = directions @ problem.gradient(x)
-    exact_g = -gather(optimum.multipliers, basis.constraint)
-
-    normals = jax.vmap(problem.values, out_axes=1)(directions)
-    roundoff = negligible(dtype) * jax.vmap(problem.sizes, out_axes=1)(jnp.abs(directions))
-    units = (basis.slot[:, None] == indices(problem.n)).astype(dtype)
-    exact_normals = jnp.where(held[:, None], units, jnp.where(abs(normals) > roundoff, normals, 0))
-
-    values = problem.values(x)
-    room = jnp.stack([problem.upper - values, values - problem.lower])
-    # A limit that binds outside the working set is moved by its rounding, to leave an interior.
-    extent = jnp.where(largest(x) > 0, largest(x), 1)
-    rounding = noise(dtype) * problem.sizes(jnp.abs(x) + extent)
-    at_limit = jnp.stack([basis.side > 0, basis.side < 0])
-    exact_room = jnp.where(at_limit, 0, jnp.maximum(room, rounding))
-    can_move = ((exact_normals != 0) & free).any(1)
-    limited = (room < jnp.inf) & ~equality & (can_move | (room > rounding))
-
-    exact = exact_P, exact_g, exact_normals, exact_room
-    P, g, normals, room = _moving_like((P, g, normals, room), exact)
-    return Barrier(P, g, normals, room, limited, free, mu)
+def _change(array: Float[Array, "..."]) -> Float[Array, "..."]:
+    finite = jnp.where(jnp.isfinite(array), array, 0)
+    return finite - lax.stop_gradient(finite)
 
 
-def _inward(barrier: Barrier, optimum: Result) -> Float[Array, " n"]:
-    """Off each working limit, about as far as the path would be if it were the only one."""
-    side = gather(optimum.basis.side, optimum.basis.constraint)
-    force = jnp.abs(barrier.g) + jnp.sqrt(barrier.mu * jnp.abs(jnp.diagonal(barrier.P)))
-    return jnp.where(barrier.free, -side * jnp.where(force > 0, barrier.mu / force, 1), 0)
+@jax.custom_jvp
+def _centre(change: Data, mu_change: Scalar, centre: Centre) -> Point:
+    """Of the objective only the derivatives are used."""
+    return centre.x, centre.multipliers, jnp.zeros_like(centre.mu), centre.slacks
 
 
-def _differentiable(
-    barrier: Barrier, centre: Centre, optimum: Result
-) -> tuple[Float[Array, " n"], Float[Array, " k"]]:
-    """The centre's step and multipliers, as functions of the barrier problem."""
-    basis, free = optimum.basis, barrier.free
+def _centre_jvp(primals: tuple[Data, Scalar, Centre], tangents: tuple[Any, ...]) -> Any:
+    ddata, dmu = jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangents[:2])
+    change, mu_change, centre = primals
+    with in_type_of(centre.x):
+        point = _centre(*primals)
+        return point, _movement(change, centre.mu + mu_change, centre, point, ddata, dmu)
 
-    def balance(unknowns: Float[Array, "2 n"]) -> tuple[Array, Array]:
+
+_centre.defjvp(_centre_jvp, symbolic_zeros=True)
+
+
+@full_precision
+def _movement(
+    change: Data, mu: Scalar, centre: Centre, point: Point, ddata: Data, dmu: Scalar | None
+) -> Point:
+    """Solve the linearised conditions, in the coordinates of the optimum's basis."""
+    (x, multipliers, _, slacks), layout = point, Layout.of(change)
+    present, free, directions = centre.present, centre.free, centre.directions
+    zero = jnp.zeros((), x.dtype)
+    inverse_slacks = reciprocal(slacks, present)
+    duals = mu * inverse_slacks
+    rows = eliminate(present, slacks, duals)
+
+    of_cost, of_normals, of_values, dlower, dupper = _changes(ddata, layout, x, multipliers)
+    dlower, dupper = select(centre.swapped, (dupper, dlower), (dlower, dupper))
+    of_upper, of_lower = _shares_of_limits(centre, duals[:2] * inverse_slacks[:2])
+    shift = of_values - of_upper * dupper - of_lower * dlower
+    dweights = layout.join(None, ddata.penalty, None, zero) if layout.soft_sides else None
+    forces = forces_of(inverse_slacks * (zero if dmu is None else dmu), dweights)
+
+    # The kernel's matrices have their exact zeros and ones. The changes add their derivatives.
+    matrices = jax.tree.map_with_path(lambda at, a: a if at[0].name in "QAG" else None, change)
+
+    def values(step: Float[Array, " n"]) -> Float[Array, " k"]:
+        return centre.normals @ step + _changes(matrices, layout, step @ directions, multipliers)[2]
+
+    def gradient(step: Float[Array, " n"], du: Float[Array, " k"]) -> Float[Array, " n"]:
+        of_Q, of_rows, *_ = _changes(matrices, layout, step @ directions, du)
+        return centre.P @ step + du @ centre.normals + directions @ (of_Q + of_rows)
+
+    def newton_product(unknowns: Float[Array, "2 n"]) -> Float[Array, "2 n"]:
         step, of_equalities = unknowns
-        slacks = jnp.where(barrier.limited, barrier.room, 1) - barrier.shrinkage(step)
-        multipliers = barrier.multipliers(_moving_like(slacks, centre.slacks))
-        multipliers += gather(jnp.where(free, 0, of_equalities), basis.slot)
-        return barrier.gradient(step, multipliers), multipliers
+        moves = values(step)
+        du = rows.curvature * moves + _pick(jnp.where(free, 0, of_equalities), centre.slot)
+        offsets = jnp.where(free, of_equalities, _pick(moves, centre.constraint))
+        return jnp.stack([gradient(step, du), offsets])
 
-    def conditions(unknowns: Float[Array, "2 n"]) -> Float[Array, "2 n"]:
-        step, of_equalities = unknowns
-        to_limit = jnp.where(basis.side > 0, barrier.room[0], -barrier.room[1])
-        offsets = gather(barrier.normals @ step - to_limit, basis.constraint)
-        return jnp.stack([balance(unknowns)[0], jnp.where(free, of_equalities, offsets)])
+    def newton_solve(_: Any, residuals: Float[Array, "2 n"]) -> Float[Array, "2 n"]:
+        force, offsets = residuals
+        step = jnp.where(free, 0, offsets)
+        step += centre.root @ (force - centre.hessian @ step) @ centre.root
+        return jnp.stack([step, jnp.where(free, offsets, force - centre.hessian @ step)])
 
-    def solve_linearised(product: Callable[[Array], Array], change: Array) -> Array:
-        return lax.custom_linear_solve(
-            product, change, lambda _, change: _solve_newton(centre, free, change), symmetric=True
-        )
+    force, du = directions @ (of_cost + of_normals), rows.mean(forces)
+    imbalance = force + gradient(jnp.zeros_like(x), du + rows.curvature * shift)
+    residuals = jnp.stack([imbalance, jnp.where(free, 0, _pick(shift, centre.constraint))])
+    step = lax.custom_linear_solve(newton_product, -residuals, newton_solve, symmetric=True)[0]
 
-    unknowns = jnp.stack([centre.step, jnp.zeros_like(centre.step)])
-    unbalanced = lax.stop_gradient(balance(unknowns)[0])
-    unknowns = jnp.stack([centre.step, jnp.where(free, 0, -unbalanced)])
-    unknowns = lax.custom_root(conditions, unknowns, lambda _, root: root, solve_linearised)
-    # The imbalance is zero all along the path. Taking it off cancels the rounding of mu / slack.
-    imbalance, multipliers = balance(unknowns)
-    return unknowns[0], multipliers - gather(imbalance, basis.slot)
+    moves = values(step) + shift
+    du += rows.curvature * moves
+    # What is left of the gradient is the equalities' share, and the rounding of huge curvatures.
+    du -= _pick(force + gradient(step, du), centre.slot)
+    dslacks = rows.slack_changes(forces, moves)
+
+    # By the envelope theorem, in which the large prices of rows in conflict need not cancel.
+    within = jnp.where(present[0], -dslacks[0], dslacks[1])
+    dc = jnp.zeros_like(x) if ddata.c is None else ddata.c
+    dobjective = x @ (of_cost + dc) / 2 + multipliers @ (shift - within)
+    if dweights is not None:
+        priced = dweights * slacks[2:] + duals[2:] * dslacks[2:]
+        dobjective += jnp.sum(jnp.where(present[2:], priced, 0))
+
+    widening = jnp.stack([of_lower, of_upper]) * (dupper - dlower)
+    dslacks += jnp.where(present, jnp.pad(widening, ((0, len(slacks) - 2), (0, 0))), 0)
+    return step @ directions, du, dobjective, dslacks
 
 
-def _solve_newton(
-    centre: Centre, free: Bool[Array, " n"], change: Float[Array, "2 n"]
-) -> Float[Array, "2 n"]:
-    force, shift = change
-    step = jnp.where(free, 0, shift)
-    step += centre.root @ (force - centre.hessian @ step) @ centre.root
-    return jnp.stack([step, jnp.where(free, shift, force - centre.hessian @ step)])
+def _shares_of_limits(centre: Centre, curvatures: Float[Array, "2 k"]) -> Float[Array, "2 k"]:
+    """How much of its upper limit's move, and of its lower one's, a constraint feels."""
+    limited = centre.present[0] | centre.present[1]
+    shares = curvatures * reciprocal(curvatures[0] + curvatures[1], limited)
+    return jnp.where(limited, shares, jnp.stack([~centre.at_lower, centre.at_lower]))
 
 
-def _zero_unless(keep: Flag, tree: Any) -> Any:
-    """Mask a problem on the way in as well as on the way out, since 0 * NaN is NaN."""
-    return jax.tree.map(lambda leaf: jnp.where(keep, leaf, jnp.zeros_like(leaf)), tree)
+def _pick(vector: Float[Array, " n"], index: Int[Array, " k"]) -> Float[Array, " k"]:
+    """`gather`, without the negative index that `checkify` would report outside a kernel."""
+    return jnp.where(index >= 0, gather(vector, jnp.maximum(index, 0)), 0)
 
 
 @jax.custom_jvp
