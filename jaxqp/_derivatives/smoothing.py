@@ -70,8 +70,8 @@ def _change(array: Float[Array, "..."]) -> Float[Array, "..."]:
 
 @jax.custom_jvp
 def _centre(change: Data, mu_change: Scalar, centre: Centre) -> Point:
-    """Of the objective only the derivatives are used."""
-    return centre.x, centre.multipliers, jnp.zeros_like(centre.mu), centre.slacks
+    """Of the objective only the derivatives are used. Its zero must be batched as they are."""
+    return centre.x, centre.multipliers, 0 * centre.mu, centre.slacks
 
 
 def _centre_jvp(primals: tuple[Data, Scalar, Centre], tangents: tuple[Any, ...]) -> Any:
@@ -130,11 +130,13 @@ def _movement(
     force, du = directions @ (of_cost + of_normals), rows.mean(forces)
     imbalance = force + gradient(jnp.zeros_like(x), du + rows.curvature * shift)
     residuals = jnp.stack([imbalance, jnp.where(free, 0, _pick(shift, centre.constraint))])
-    step = lax.custom_linear_solve(newton_product, -residuals, newton_solve, symmetric=True)[0]
+    step, of_equalities = lax.custom_linear_solve(
+        newton_product, -residuals, newton_solve, symmetric=True
+    )
 
     moves = values(step) + shift
-    du += rows.curvature * moves
-    # What is left of the gradient is the equalities' share, and the rounding of huge curvatures.
+    du += rows.curvature * moves + _pick(jnp.where(free, 0, of_equalities), centre.slot)
+    # What is left of the gradient is the rounding of huge curvatures.
     du -= _pick(force + gradient(step, du), centre.slot)
     dslacks = rows.slack_changes(forces, moves)
 
