@@ -132,3 +132,16 @@ def ray_tol(dtype: DTypeLike) -> float:
 def level_slope(dtype: DTypeLike) -> float:
     """4e-5, 1e-3: a slope along a flat direction, relative to c, that is never mere rounding."""
     return min(clearly_nonzero(data_type(dtype)) / 3, 1e-3)
+
+
+def borrowed_share(tol: float, dtype: DTypeLike) -> float:
+    """The share of a vector's largest entry that, times `tol`, excuses its rounding and no more."""
+    return min(noise(dtype) / tol, spillover(dtype))
+
+
+def cancellation_limit(tol: float) -> float:
+    """2e4, 80: up to this multiple of a constant, terms that cancel count towards its tolerance.
+
+    Without a limit, a huge point would pass for any constant. With it, half the digits must hold.
+    """
+    return tol**-0.5

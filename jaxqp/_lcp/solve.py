@@ -4,16 +4,20 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from .._engine.reporting import report
 from .._jax.devices import over_devices, read_mesh
+from .._jax.kernel import run_kernel
 from .._methods.principal_pivoting import PrincipalPivoting
-from .._model.inputs import as_floats, batch_shape, check_shape, refuse_if_too_large
+from .._model.inputs import as_array, as_floats, batch_shape, check_shape, refuse_if_too_large, to_device
 from .._model.readable import Indexable
-from .._model.solution import Status
-from .search import solve_one_lcp
+from .._model.solution import Status, WarmStart
+from .derivatives import with_derivatives
+from .search import find_answer
 
 LCP_ADVICE = {
     Status.INFEASIBLE: (
@@ -49,31 +53,46 @@ def solve_lcp(
     q: Any,
     *,
     solver: PrincipalPivoting | None = None,
+    warm_start: LCPSolution | WarmStart | None = None,
     mesh: Mesh | None = None,
     throw: bool = False,
 ) -> LCPSolution:
-    """Find z with `w = M z + q >= 0`, `z >= 0` and `w'z = 0`, by principal pivoting.
+    """Solve a linear complementarity problem, or a batch of them, by principal pivoting.
 
-    The method is that of G. B. Dantzig and R. W. Cottle, "Positive (semi-) definite programming"
-    (1967). `SOLVED` and `INFEASIBLE` are said only after a check on the problem as given.
+        find z with    w = M z + q,    w >= 0,    z >= 0,    w'z = 0
+
+    `SOLVED` and `INFEASIBLE` are said only after a check on the problem as given. The method is
+    that of G. B. Dantzig and R. W. Cottle, "Positive (semi-) definite programming" (1967).
 
     Args:
-        M: positive semidefinite, symmetric or not, of shape (..., n, n). Any other matrix gives
-            the status `NONCONVEX`.
-        q: of shape (..., n). Leading axes are batch axes and broadcast against those of M.
+        M: (..., n, n), positive semidefinite, symmetric or not. Any other matrix gives the status
+            `NONCONVEX`.
+        q: (..., n). Leading axes are batch axes and broadcast against those of M.
         solver: a `PrincipalPivoting`, for its `max_steps`, `tol` and `batching`.
+        warm_start: an earlier `LCPSolution`, or a `WarmStart` with a guess at z as its `x`, or
+            with an `active_box` of -1 where z is zero. The pivots start from that basis.
         mesh: the devices over which to spread the leading batch axis.
-        throw: raise `SolveError` if a problem is not solved, instead of a `SolveWarning`.
+        throw: raise `SolveError` if a problem is not solved, instead of giving a `SolveWarning`.
             Under `jit` it gives a runtime error.
 
-    >>> solve_lcp([[1, -1], [1, 1]], [-1, -3]).z.tolist()
-    [2.0, 1.0]
+    Returns:
+        An `LCPSolution` with the batch's axes, whose z and w are differentiable in M and q.
+
+    Raises:
+        ValueError: if an argument has the wrong shape or type; under `jit`, while tracing.
+
+    >>> first = solve_lcp([[1, -1], [1, 1]], [-1, -3])
+    >>> first.z.tolist(), first.w.tolist()
+    ([2.0, 1.0], [0.0, 0.0])
+    >>> second = solve_lcp([[1, -1], [1, 1]], [-1, -4], warm_start=first)
+    >>> second.z.tolist(), int(second.steps)
+    ([2.5, 1.5], 0)
     """
     solver = PrincipalPivoting() if solver is None else solver
     if not isinstance(solver, PrincipalPivoting):
         raise ValueError(f"solver must be a jaxqp.PrincipalPivoting(), not {solver!r}.")
     M, q, was_cut = _read(M, q)
-    solution = _solve_batch(M, q, solver, read_mesh(mesh))
+    solution = _solve_batch(M, q, _read_guess(warm_start, M, q), solver, read_mesh(mesh))
     context: dict[str, Any] = dict(was_cut=was_cut, advice=LCP_ADVICE, problem=dict(M=M, q=q))
     return report(solution, solution.status, throw=throw, **context)
 
@@ -92,10 +111,34 @@ def _read(M: Any, q: Any) -> tuple[Array, Array, bool]:
     return M, q, was_cut
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
-def _solve_batch(M: Array, q: Array, solver: PrincipalPivoting, mesh: Mesh | None) -> LCPSolution:
-    def solve_one(M: Array, q: Array) -> LCPSolution:
-        answer = solve_one_lcp(M, q, solver)
-        return LCPSolution(answer.z, answer.w, answer.status, answer.steps, answer.certificate)
+def _read_guess(start: LCPSolution | WarmStart | None, M: Array, q: Array) -> WarmStart:
+    """A guess with at most one part, which is an array of the right shape."""
+    if start is not None and not isinstance(start, LCPSolution | WarmStart):
+        kind = type(start).__name__
+        raise ValueError(f"warm_start must be an LCPSolution or a WarmStart, not {kind}.")
+    if isinstance(start, WarmStart) and start.active is not None:
+        raise ValueError("warm_start.active is for rows of G. Here, give x or active_box.")
+    fields = {"z": "x"} if isinstance(start, LCPSolution) else {"active_box": "active_box", "x": "x"}
+    for field, part in fields.items():
+        if getattr(start, field, None) is not None:
+            name, n = f"warm_start.{field}", M.shape[-1]
+            array = as_array(name, getattr(start, field))
+            check_shape(name, array, (n,), f"M has {n} rows")
+            batch_shape({"M": (M, 2), "q": (q, 1), name: (array, 1)})
+            return WarmStart(**{part: to_device(array, array.dtype)})
+    return WarmStart()
 
-    return over_devices(solve_one, (M, q), (2, 1), mesh)
+
+@functools.partial(jax.jit, static_argnames="mesh")
+def _solve_batch(
+    M: Array, q: Array, guess: WarmStart, solver: PrincipalPivoting, mesh: Mesh | None
+) -> LCPSolution:
+    def solve_one(M: Array, q: Array, basic: Array) -> LCPSolution:
+        inputs = lax.stop_gradient((M, q, basic, solver))
+        answer, status, steps = run_kernel(find_answer, inputs, solver.batching)
+        z, w = with_derivatives(M, q, answer, status == Status.SOLVED)
+        return LCPSolution(z, w, status, steps, answer.certificate)
+
+    basic = jnp.zeros(q.shape[-1], bool) if guess.x is None else jnp.greater(guess.x, 0)
+    basic = basic if guess.active_box is None else jnp.equal(guess.active_box, 0)
+    return over_devices(solve_one, (M, q, basic), (2, 1, 1), mesh)

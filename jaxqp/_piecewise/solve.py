@@ -5,18 +5,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from .._engine.reporting import report
 from .._jax.devices import over_devices, read_mesh
 from .._jax.form import Batching
+from .._jax.kernel import run_kernel
 from .._methods.base import Method
 from .._methods.proximal_multipliers import ProximalMultipliers
+from .._model.data import Data, build, read_warm_start
 from .._model.inputs import AXES, read_problem
 from .._model.readable import Indexable
-from .._model.solution import Certificate, Status
-from .search import minimum_with_derivatives
+from .._model.solution import Certificate, Status, WarmStart
+from .derivatives import with_derivatives
+from .function import Arrays
+from .search import find_minimum
 
 ADVICE = {
     Status.INFEASIBLE: "a lower bound exceeds its upper one",
@@ -54,6 +59,7 @@ def solve_piecewise(
     h: Any = None,
     lb: Any = None,
     ub: Any = None,
+    warm_start: PiecewiseSolution | WarmStart | None = None,
     max_steps: int | None = None,
     tol: float | None = None,
     batching: Batching = "auto",
@@ -70,39 +76,72 @@ def solve_piecewise(
     its undetermined variables still.
 
     Args:
+        c: (..., n), the linear cost.
+        A: (..., p, n), the rows of the least squares term. A flat array is one row.
+        b: (..., p), their targets.
+        G: (..., m, n), the rows of the squared hinges. A flat array is one row.
+        h: (..., m), the values above which they cost something.
+        lb: (..., n), the lower bounds of x. This and every other limit may be a scalar.
+        ub: (..., n), the upper bounds of x.
+        warm_start: an earlier `PiecewiseSolution`, or a `WarmStart`. The descent starts from its
+            `x`, put on the bounds that `active_box` names, with the rows that `active` names.
         max_steps: the most changes of the working sets, with the default of the QP methods.
         tol: the largest relative error of the gradient to call solved, likewise.
-        batching: as for the QP methods.
+        batching: `"sequential"`, `"lock_step"` or `"auto"`, as for the QP methods.
         mesh: the devices over which to spread the leading batch axis.
-        throw: raise `SolveError` if a problem is not solved, instead of a `SolveWarning`.
+        throw: raise `SolveError` if a problem is not solved, instead of giving a `SolveWarning`.
+            Under `jit` it gives a runtime error.
+
+    Returns:
+        A `PiecewiseSolution` with the batch's axes, whose x and objective are differentiable in
+        all seven arrays.
+
+    Raises:
+        ValueError: if an argument has the wrong shape or type; under `jit`, while tracing.
 
     J. S. Sosnowski, "A method for minimization of piecewise quadratic functions with lower and
     upper bounds", IIASA Collaborative Paper CP-90-003, 1990.
 
-    >>> found = solve_piecewise([0, 0], A=[[1, 0], [0, 1]], b=[2, -1], G=[1, 1], h=1, lb=0)
-    >>> found.x.round(3).tolist()
-    [1.5, 0.0]
+    >>> terms = dict(A=[[1, 0], [0, 1]], b=[2, -1], G=[1, 1], h=1, lb=0)
+    >>> first = solve_piecewise([0, 0], **terms)
+    >>> [round(entry, 3) for entry in first.x.tolist()], first.active.tolist()
+    ([1.5, 0.0], [1])
+    >>> second = solve_piecewise([0.5, 0], **terms, warm_start=first)
+    >>> [round(entry, 3) for entry in second.x.tolist()], int(second.steps)
+    ([1.25, 0.0], 0)
     """
     settings = ProximalMultipliers(max_steps=max_steps, tol=tol, batching=batching)
     arrays, was_cut = read_problem(dict(c=c, A=A, b=b, G=G, h=h, lb=lb, ub=ub))
-    solution = _solve_batch(arrays, settings, read_mesh(mesh))
+    solution = _solve_batch(arrays, _read_guess(warm_start, arrays), settings, read_mesh(mesh))
     return report(
         solution, solution.status, throw=throw, was_cut=was_cut, advice=ADVICE, problem=arrays
     )
 
 
+def _read_guess(start: PiecewiseSolution | WarmStart | None, arrays: Arrays) -> WarmStart | None:
+    if start is None:
+        return None
+    if not isinstance(start, PiecewiseSolution | WarmStart):
+        kind = type(start).__name__
+        raise ValueError(f"warm_start must be a PiecewiseSolution or a WarmStart, not {kind}.")
+    guess = WarmStart(start.x, start.active, start.active_box)
+    return read_warm_start(guess, build(Data, arrays))
+
+
 @functools.partial(jax.jit, static_argnames="mesh")
 def _solve_batch(
-    arrays: dict[str, Array], settings: Method, mesh: Mesh | None
+    arrays: Arrays, guess: WarmStart | None, settings: Method, mesh: Mesh | None
 ) -> PiecewiseSolution:
-    def solve_one(arrays: dict[str, Array]) -> PiecewiseSolution:
+    def solve_one(arrays: Arrays, guess: WarmStart | None) -> PiecewiseSolution:
+        inputs = lax.stop_gradient((arrays, guess, settings))
+        minimum, status, steps = run_kernel(find_minimum, inputs, settings.batching)
+        x, objective = with_derivatives(arrays, minimum, status == Status.SOLVED, settings.batching)
         p, m = (len(arrays.get(name, ())) for name in "AG")
-        end = minimum_with_derivatives(arrays, settings)
-        side, n = end.side.astype(jnp.int32), len(end.x)
-        certificate = Certificate(end.ray, *(jnp.zeros(size, end.x.dtype) for size in (p, m, n)))
+        side, n = minimum.side.astype(jnp.int32), len(x)
+        certificate = Certificate(minimum.ray, *(jnp.zeros(size, x.dtype) for size in (p, m, n)))
         return PiecewiseSolution(
-            end.x, end.objective, end.status, side[p : p + m], side[-n:], end.steps, certificate
+            x, objective, status, side[p : p + m], side[-n:], steps, certificate
         )
 
-    ranks = {name: len(AXES[name]) for name in arrays}
-    return over_devices(solve_one, (arrays,), (ranks,), mesh)
+    ranks = {name: len(AXES[name]) for name in arrays}, jax.tree.map(lambda _: 1, guess)
+    return over_devices(solve_one, (arrays, guess), ranks, mesh)

@@ -1,0 +1,42 @@
+"""The checks behind SOLVED and INFEASIBLE, made entry by entry on the problem as given."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._arrays.tolerances import cancellation_limit, data_noise
+from .._arrays.vectors import Flag, Scalar, every, largest
+from .._engine.certificates import check_farkas
+from .._engine.retries import magnitudes
+from .._engine.verify import worst_ratio
+from .._model.stacked import Stacked
+
+Matrix = Float[Array, "n n"]
+Vector = Float[Array, " n"]
+
+
+def check_solution(
+    M: Matrix, q: Vector, z: Vector, basic: Bool[Array, " n"], units: Vector, tol: float
+) -> tuple[Vector, Scalar]:
+    """w with exact signs and zeros, and its largest distance from `M z + q`, relative to the terms."""
+    computed = M @ z + q
+    w = jnp.where(basic, 0, jnp.maximum(computed, 0))
+    limit = cancellation_limit(tol) * largest(q * units) / units
+    terms = jnp.minimum(jnp.abs(M) @ magnitudes(z, units, tol), limit)
+    error = worst_ratio(jnp.abs(computed - w), terms + magnitudes(q, 1 / units, tol))
+    return w, jnp.where(every(jnp.isfinite(z + w)), error, jnp.inf)
+
+
+def hangs_on_rounding(M: Matrix, q: Vector, z: Vector, units: Vector) -> Flag:
+    """Whether z is so large that the rounding of M could stand in for all of q."""
+    return data_noise(q.dtype) * largest(units * (jnp.abs(M) @ z)) > largest(units * q)
+
+
+def check_certificate(M: Matrix, q: Vector, y: Vector) -> tuple[Vector, Flag]:
+    """With `y >= 0`, `M'y <= 0` and `q'y < 0`, every `z >= 0` has `y'(M z + q) < 0`.
+
+    That is Farkas's proof for the rows `M z >= -q` and the bounds `z >= 0`.
+    """
+    y, lower = jnp.maximum(y, 0), jnp.concatenate([-q, jnp.zeros_like(q)])
+    region = Stacked(M, q, M, lower, jnp.full_like(lower, jnp.inf))
+    _, holds = check_farkas(region, jnp.concatenate([-y, jnp.minimum(y @ M, 0)]))
+    return y / jnp.where(holds, largest(y), 1), holds
