@@ -18,7 +18,7 @@ from .._methods.base import Method, step_budget, tol_of, usual_budget
 from .._methods.principal_pivoting.method import pivot_principally
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked, symmetric_part
-from .verify import Matrix, Vector, check_certificate, check_solution, hangs_on_rounding
+from .verify import Matrix, Vector, check_certificate, check_solution, hangs_on_rounding, refine_certificate
 
 Basic = Bool[Array, " n"]  # the entries of z that a basis solves for; w is zero there
 
@@ -73,14 +73,14 @@ def _search(method: Method, data: tuple[Matrix, Vector, Basic]) -> Search:
         basic, ended = tableau.basic[:n], end.status == Status.SOLVED
         z = jnp.where(basic, jnp.maximum(values[:n], 0), 0) * units * size
         w, error = check_solution(M, q, z, basic, units, tol)
-        certificate, holds = check_certificate(M, q, end.rates[:n] * units)
+        ray = jnp.where(end.status == Status.INFEASIBLE, end.rates[:n] * units, 0)
+        certificate, proved = check_certificate(M, q, refine_certificate(M, ray))
         inverse = units[:, None] * _inverse_of_basis(tableau) * units
         iterate = Iterate(
             Answer(z, w, basic, inverse, certificate),
             basic & (ended | (stalls % 2 == 0)),  # after every other failure, start cold
             last.feasibility_tol * jnp.where(ended, TIGHTEN, LOOSEN),
         )
-        proved = holds & (end.status == Status.INFEASIBLE)
         doubtful = hangs_on_rounding(M, q, z, units) | ~survives_narrowing(z, tol)
         return Attempt(iterate, end.status, end.steps, error, proved, jnp.array(False), doubtful)
 

@@ -3,15 +3,18 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._arrays.tolerances import cancellation_limit, data_noise
-from .._arrays.vectors import Flag, Scalar, every, largest
+from .._arrays.tolerances import cancellation_limit, certificate_tol, data_noise, noise, tiny
+from .._arrays.vectors import Flag, Index, Scalar, every, indices, inner, largest, near_argmax
 from .._engine.certificates import check_farkas
 from .._engine.retries import magnitudes
 from .._engine.verify import worst_ratio
+from .._jax.control import while_loop
 from .._model.stacked import Stacked
 
 Matrix = Float[Array, "n n"]
 Vector = Float[Array, " n"]
+
+PROJECTIONS_PER_ROW = 8  # they only have to remove rounding, and each costs about a pivot
 
 
 def check_solution(
@@ -31,12 +34,32 @@ def hangs_on_rounding(M: Matrix, q: Vector, z: Vector, units: Vector) -> Flag:
     return data_noise(q.dtype) * largest(units * (jnp.abs(M) @ z)) > largest(units * q)
 
 
+def refine_certificate(M: Matrix, y: Vector) -> Vector:
+    """Project y onto the worst violated of `M'y <= 0` in turn, by the least relative change."""
+
+    def violations(y: Vector) -> Vector:
+        return y @ M / (y @ jnp.abs(M) + tiny(y.dtype))
+
+    def project(carry: tuple[Vector, Index]) -> tuple[Vector, Index]:
+        y, count = carry
+        terms = y * (M @ (indices(len(y)) == near_argmax(violations(y))).astype(y.dtype))
+        terms /= largest(terms)
+        kept = 1 - terms * inner(terms, jnp.ones_like(y)) / inner(terms, terms)
+        return jnp.where(kept > noise(y.dtype), kept * y, 0), count + 1
+
+    def unfinished(carry: tuple[Vector, Index]) -> Flag:
+        holds = every(~(violations(carry[0]) > certificate_tol(y.dtype) / 2))
+        return ~holds & (carry[1] < PROJECTIONS_PER_ROW * len(y))
+
+    return while_loop(unfinished, project, (jnp.maximum(y, 0), jnp.int32(0)))[0]
+
+
 def check_certificate(M: Matrix, q: Vector, y: Vector) -> tuple[Vector, Flag]:
     """With `y >= 0`, `M'y <= 0` and `q'y < 0`, every `z >= 0` has `y'(M z + q) < 0`.
 
     That is Farkas's proof for the rows `M z >= -q` and the bounds `z >= 0`.
     """
-    y, lower = jnp.maximum(y, 0), jnp.concatenate([-q, jnp.zeros_like(q)])
+    lower = jnp.concatenate([-q, jnp.zeros_like(q)])
     region = Stacked(M, q, M, lower, jnp.full_like(lower, jnp.inf))
     _, holds = check_farkas(region, jnp.concatenate([-y, jnp.minimum(y @ M, 0)]))
     return y / jnp.where(holds, largest(y), 1), holds

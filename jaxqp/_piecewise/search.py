@@ -66,7 +66,8 @@ def _search(method: Method, data: tuple[Arrays, WarmStart | None]) -> Search:
         doubtful = has_dependent_columns(end.factor) | ~survives_narrowing(x, tol)
         side = sosnowski.working_sets(problem, end)
         minimum = Minimum(x, _value(problem, x), side, end.factor, ray, last.warm)
-        return Attempt(minimum, end.status, end.steps, error, proved, improved & ended, doubtful)
+        steps = jnp.where(ended & ~improved, 0, end.steps)  # those only fitted the rounding
+        return Attempt(minimum, end.status, steps, error, proved, improved & ended, doubtful)
 
     return Search(problem, fault, cold if guess is None else _start(problem, guess), attempt)
 

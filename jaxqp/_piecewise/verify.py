@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays.tolerances import clearly_nonzero, dependence_tol, epsilon
+from .._arrays.tolerances import borrowed_share, clearly_nonzero, dependence_tol, epsilon
 from .._arrays.vectors import Flag, Index, Scalar, indices, inner, largest
 from .._engine.retries import magnitudes
 from .._engine.verify import worst_ratio
@@ -32,7 +32,9 @@ def optimality_error(problem: Stacked, end: Descent, units: Vector, tol: float) 
     true_pieces = pieces_at(problem, x)
     offsets = jnp.abs(forces - residuals(problem, x, true_pieces))
     either = jnp.where(pieces != 0, pieces, true_pieces)
-    of_rows = worst_ratio(offsets, residual_sizes(problem, magnitudes(x, units, tol), either))
+    # The factor spreads the rounding of the largest working row over all the variables.
+    spread = borrowed_share(tol, x.dtype) * largest(residual_sizes(problem, jnp.abs(x), pieces))
+    of_rows = worst_ratio(offsets, residual_sizes(problem, jnp.abs(x) + spread * units, either))
 
     slopes = problem.c + forces @ problem.rows
     imbalance = jnp.where(jnp.where(slopes > 0, x == lb, x == ub), 0, jnp.abs(slopes))
