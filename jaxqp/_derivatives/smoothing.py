@@ -7,6 +7,9 @@ A kernel finds the point, and the rule here differentiates its conditions,
 with the factor of Newton's last step. The rule calls `_centre` again, so it can be differentiated
 in turn. It reads the data only as *changes*, which are zero but carry the data's derivatives. So
 it meets no infinite limit and no NaN of a failed problem, and a shared matrix stays shared.
+
+Products are written `lax.dot`. `@` would record float64 as their type, which JAX cuts to float32 if
+it transposes or batches them after a local `enable_x64` has ended.
 """
 
 from typing import Any
@@ -108,11 +111,12 @@ def _movement(
     matrices = jax.tree.map_with_path(lambda at, a: a if at[0].name in "QAG" else None, change)
 
     def values(step: Float[Array, " n"]) -> Float[Array, " k"]:
-        return centre.normals @ step + _changes(matrices, layout, step @ directions, multipliers)[2]
+        return lax.dot(centre.normals, step) + _changes(matrices, layout, lax.dot(step, directions), multipliers)[2]
 
     def gradient(step: Float[Array, " n"], du: Float[Array, " k"]) -> Float[Array, " n"]:
-        of_Q, of_rows, *_ = _changes(matrices, layout, step @ directions, du)
-        return centre.P @ step + du @ centre.normals + directions @ (of_Q + of_rows)
+        of_Q, of_rows, *_ = _changes(matrices, layout, lax.dot(step, directions), du)
+        of_kernel = lax.dot(centre.P, step) + lax.dot(du, centre.normals)
+        return of_kernel + lax.dot(directions, of_Q + of_rows)
 
     def newton_product(unknowns: Float[Array, "2 n"]) -> Float[Array, "2 n"]:
         step, of_equalities = unknowns
@@ -124,10 +128,10 @@ def _movement(
     def newton_solve(_: Any, residuals: Float[Array, "2 n"]) -> Float[Array, "2 n"]:
         force, offsets = residuals
         step = jnp.where(free, 0, offsets)
-        step += centre.root @ (force - centre.hessian @ step) @ centre.root
-        return jnp.stack([step, jnp.where(free, offsets, force - centre.hessian @ step)])
+        step += lax.dot(lax.dot(centre.root, force - lax.dot(centre.hessian, step)), centre.root)
+        return jnp.stack([step, jnp.where(free, offsets, force - lax.dot(centre.hessian, step))])
 
-    force, du = directions @ (of_cost + of_normals), rows.mean(forces)
+    force, du = lax.dot(directions, of_cost + of_normals), rows.mean(forces)
     imbalance = force + gradient(jnp.zeros_like(x), du + rows.curvature * shift)
     residuals = jnp.stack([imbalance, jnp.where(free, 0, _pick(shift, centre.constraint))])
     step, of_equalities = lax.custom_linear_solve(
@@ -143,14 +147,14 @@ def _movement(
     # By the envelope theorem, in which the large prices of rows in conflict need not cancel.
     within = jnp.where(present[0], -dslacks[0], dslacks[1])
     dc = jnp.zeros_like(x) if ddata.c is None else ddata.c
-    dobjective = x @ (of_cost + dc) / 2 + multipliers @ (shift - within)
+    dobjective = lax.dot(x, of_cost + dc) / 2 + lax.dot(multipliers, shift - within)
     if dweights is not None:
         priced = dweights * slacks[2:] + duals[2:] * dslacks[2:]
         dobjective += jnp.sum(jnp.where(present[2:], priced, 0))
 
     widening = jnp.stack([of_lower, of_upper]) * (dupper - dlower)
     dslacks += jnp.where(present, jnp.pad(widening, ((0, len(slacks) - 2), (0, 0))), 0)
-    return step @ directions, du, dobjective, dslacks
+    return lax.dot(step, directions), du, dobjective, dslacks
 
 
 def _shares_of_limits(centre: Centre, curvatures: Float[Array, "2 k"]) -> Float[Array, "2 k"]:
