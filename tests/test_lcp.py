@@ -91,6 +91,43 @@ def test_float32():
     assert np.mean(found == "right") > 0.99
 
 
+def test_float32_is_solved_to_its_last_bit():
+    """At a condition of 1e5, against float64 on the same rounded data."""
+    rng = np.random.default_rng(5)
+    turn = np.linalg.qr(rng.standard_normal((BATCH, N, N)))[0]
+    M = (turn * np.geomspace(1, 1e-5, N) @ turn.mT).astype(np.float32)
+    q = -(M @ rng.uniform(0.5, 1, (BATCH, N, 1)))[..., 0].astype(np.float32)
+    expected = np.linalg.solve(M.astype(float), -q.astype(float)[..., None])[..., 0]
+    np.testing.assert_allclose(jaxqp.solve_lcp(M, q).z, expected, rtol=2e-7)
+
+
+def test_a_certificate_holds_entry_by_entry():
+    """Each row of M'y <= 0, by its own terms. A nearly singular M is not called infeasible."""
+    rng = np.random.default_rng(6)
+    cases = [planted(rng, N, False, 8) for _ in range(BATCH)]
+    M, q, units, _ = map(np.array, zip(*cases, strict=True))
+    M, q = units[:, :, None] * M * units[:, None], units * q
+    M[0], q[0] = np.eye(N), 1
+    M[0, :2, :2], q[0, :2] = [[1, -1], [-1, 1 + 1e-13]], -1
+    solution = jaxqp.solve_lcp(M, q)
+    assert solution.status[0] in (Status.SOLVED, Status.INACCURATE)
+    assert np.mean(solution.status == Status.INFEASIBLE) > 0.99
+    terms = np.asarray(solution.certificate)[:, :, None] * M
+    assert np.all(terms.sum(1) <= 1e-14 * np.abs(terms).sum(1))
+
+
+def test_a_warm_start_saves_pivots_and_a_bad_one_does_no_harm():
+    rng = np.random.default_rng(7)
+    M, q = regular(rng, BATCH)
+    first, moved = jaxqp.solve_lcp(M, q), q + 0.01 * rng.standard_normal(q.shape)
+    assert not jaxqp.solve_lcp(M, q, warm_start=first).steps.any()
+    cold, warm = (jaxqp.solve_lcp(M, moved, warm_start=start) for start in (None, first))
+    assert warm.steps.sum() < cold.steps.sum() / 10
+    bad = jaxqp.WarmStart(x=np.where(first.z > 0, np.nan, 1))
+    for solution in (warm, jaxqp.solve_lcp(M, moved, warm_start=bad)):
+        np.testing.assert_allclose(solution.z, cold.z, atol=1e-12)
+
+
 def test_failures_are_named_and_harm_no_neighbour():
     M, q = with_failures(np.random.default_rng(2), BATCH)
     with pytest.warns(jaxqp.SolveWarning, match=r"(?s)4 of 600.*index 1: no z.*M \+ M.T.*3, 4"):
@@ -102,6 +139,16 @@ def test_failures_are_named_and_harm_no_neighbour():
     np.testing.assert_array_equal(solution.z[5:], clean.z[5:])
     with pytest.raises(jaxqp.SolveError, match="NONCONVEX"):
         jaxqp.solve_lcp(M, q, throw=True)
+
+
+def test_a_gradient_in_float64_within_a_local_x64():
+    def first_entry(q):
+        with jax.enable_x64(True):
+            return jaxqp.solve_lcp([[2, -1], [1, 1]], q.astype(np.float64)).z[0].astype(q.dtype)
+
+    with jax.enable_x64(False):
+        gradient = jax.jit(jax.vmap(jax.grad(first_entry)))(np.array([[-1, -3]], np.float32))
+    np.testing.assert_allclose(gradient, [[-1 / 3, -1 / 3]], rtol=1e-6)
 
 
 def test_a_problem_full_of_ties():
@@ -161,6 +208,8 @@ def test_derivatives_to_second_order():
         (dict(M=np.eye(2), q=None), "q must hold real numbers"),
         (dict(M=np.broadcast_to(0.0, (9000, 9000)), q=np.ones(9000)), "too large"),
         (dict(M=np.eye(2), q=np.ones(2), solver=jaxqp.Wolfe()), "PrincipalPivoting"),
+        (dict(M=np.eye(2), q=np.ones(2), warm_start=np.ones(2)), "must be an LCPSolution"),
+        (dict(M=np.eye(2), q=np.ones(2), warm_start=jaxqp.WarmStart([1])), "warm_start.x has"),
     ],
 )
 def test_bad_arguments_are_named(arguments, message):

@@ -87,6 +87,33 @@ def test_float32(scale):
     assert_soft_optimal(problem, solution, 5e-4)
 
 
+def test_large_weights_in_conflict_cost_float32_no_digits():
+    """The two prices cancel between the rows, so x is the nearest point to -c on that strip."""
+    problem = {key: np.zeros_like(value) for key, value in conflicting(np.float32).items()}
+    for key, value in dict(Q=np.eye(5), h=-1, penalty=1e6, ub=np.inf).items():
+        problem[key][:] = value
+    problem["c"][:, :2], problem["G"][:, :2, :2] = [1, 2], [[3, 7], [-3, -7]]
+    problem["h_lower"][:], problem["lb"][:] = -np.inf, -np.inf
+    solution = jaxqp.solve(**problem)
+    assert solution.success.all()
+    np.testing.assert_allclose(solution.x[0], [-5 / 29, -2 / 29, 0, 0, 0], rtol=2e-7)
+
+
+def test_a_row_that_is_never_violated_costs_no_step():
+    problem = conflicting()
+    for key, value in dict(Q=np.eye(5), A=0, b=0, h=1e3, h_lower=-1e3, ub=1e3, lb=-1e3).items():
+        problem[key][:] = value
+    solution, _ = run(problem)
+    np.testing.assert_allclose(solution.x, -problem["c"], atol=1e-12)
+    assert not solution.steps.any()
+
+    # One row that is violated at any price costs at most a step, and ends with its weight as z.
+    problem["h_lower"][:, 0], problem["h"][:, 0] = 900, 901
+    solution, _ = run(problem)
+    assert np.all(solution.steps <= 1) and np.all(solution.active == [-1, 0, 0, 0, 0, 0])
+    np.testing.assert_array_equal(solution.z[:, 0], -problem["penalty"][:, 0])
+
+
 @pytest.mark.parametrize("weight", [1e3, 1e20, np.inf])
 def test_a_weight_above_the_multipliers_gives_the_hard_solution(weight):
     rng = np.random.default_rng(1)

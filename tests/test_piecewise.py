@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import lsq_linear
+from scipy.optimize import lsq_linear, nnls
 
 import jaxqp
 from jaxqp import Status
@@ -21,9 +21,10 @@ def cases():
     return planted_piecewise.mixed(0, COUNT)
 
 
-def solve_all(cases, dtype=np.float64):
+def solve_all(cases, dtype=np.float64, **options):
+    problem = planted.batch([case.problem for case in cases], dtype)
     with pytest.warns(jaxqp.SolveWarning, match="UNBOUNDED at index"):
-        return jaxqp.solve_piecewise(**planted.batch([case.problem for case in cases], dtype))
+        return jaxqp.solve_piecewise(**problem, **options)
 
 
 def test_planted_minima_and_rays_of_any_rank_and_scale(cases):
@@ -51,6 +52,39 @@ def test_float32_stays_float32_and_never_lies():
     assert solution.x.dtype == solution.objective.dtype == np.float32
     verdicts = Counter(planted_piecewise.verdicts(cases, solution, 2e-3))
     assert not verdicts["lied"] and verdicts["refused"] <= COUNT // 100
+
+
+@pytest.mark.parametrize(
+    ("batching", "condition", "tol"), [("sequential", 1e5, 2e-7), ("lock_step", 1e4, 5e-4)]
+)
+def test_ill_conditioned_least_squares_in_float32(batching, condition, tol):
+    """The slopes that lead to the minimum are smaller than the rounding of A'b."""
+    rng = np.random.default_rng(1)
+    left, right = (np.linalg.qr(rng.standard_normal((50, rows, 8)))[0] for rows in (30, 8))
+    A = (left * np.geomspace(1, 1 / condition, 8) @ right).astype(np.float32)
+    x = rng.uniform(0.5, 1, (50, 8, 1))
+    x[25:, :2] = -0.3  # so that bounds bind
+    b = (A @ x)[..., 0].astype(np.float32)
+    with jax.enable_x64(False):
+        solution = jaxqp.solve_piecewise([0] * 8, A=A, b=b, lb=0, batching=batching, throw=True)
+    expected = [nnls(*pair)[0] for pair in zip(A.astype(float), b.astype(float), strict=True)]
+    np.testing.assert_allclose(solution.x, expected, rtol=tol, atol=tol)
+
+
+def test_a_warm_start_saves_steps_and_a_bad_one_does_no_harm(cases):
+    cold = jax.tree.map(np.asarray, solve_all(cases))
+    x, active, box = (np.roll(part, 1, 0) for part in (cold.x, cold.active, cold.active_box))
+    x[::3], x[1::3] = np.nan, 1e3
+    warm, stale = (solve_all(cases, warm_start=s) for s in (cold, jaxqp.WarmStart(x, active, box)))
+    assert not warm.steps[cold.success].any()
+    for solution in (warm, stale):
+        assert Counter(planted_piecewise.verdicts(cases, solution, 1e-7)) == {"right": COUNT}
+
+    problem, rng = planted.batch([case.problem for case in cases]), np.random.default_rng(2)
+    problem["b"] *= 1 + 1e-3 * rng.standard_normal(problem["b"].shape)
+    with pytest.warns(jaxqp.SolveWarning):
+        steps = [jaxqp.solve_piecewise(**problem, warm_start=s).steps.sum() for s in (None, cold)]
+    assert steps[1] < steps[0] / 3
 
 
 def test_bad_members_are_named_and_leave_the_rest_alone(cases):
@@ -94,6 +128,8 @@ def test_a_linear_function_in_a_box_in_lock_step_and_out_of_steps():
         (dict(G=np.ones((1, 3)), h=1), r"G has shape \(1, 3\), but c has 2 variables"),
         (dict(lb=np.zeros((3, 2)), ub=np.ones((4, 2))), "do not broadcast"),
         (dict(max_steps=-1), "max_steps"),
+        (dict(warm_start=[0, 0]), "must be a PiecewiseSolution"),
+        (dict(warm_start=jaxqp.WarmStart([0, 0, 0])), "warm_start.x has shape"),
     ],
 )
 def test_mistakes_name_their_argument(arguments, message):

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import checkify
 
 import jaxqp
 
@@ -46,6 +47,30 @@ def central_point(problem, mu):
     return np.concatenate([x, *parts, [x @ Q @ x / 2 + c @ x]])
 
 
+def soft_central_point(problem, mu):
+    """The same for `h_lower <= G x - over + under <= h`, with the slacks as priced variables."""
+    (m, n), weights = problem["G"].shape, problem["penalty"]
+    lower, upper = problem.get("h_lower", np.full(m, -np.inf)), problem["h"]
+    soft = np.isfinite(weights)
+    crossing = weights[soft] @ np.maximum(lower - upper, 0)[soft]
+    lower, upper = np.sort([lower, upper], axis=0)
+    over, under = soft & np.isfinite(upper), soft & np.isfinite(lower)
+    added = over.sum() + under.sum()
+    wide = dict(
+        Q=np.pad(problem["Q"], (0, added)),
+        c=np.r_[problem["c"], weights[over], weights[under]],
+        A=np.pad(problem["A"], ((0, 0), (0, added))),
+        b=problem["b"],
+        G=np.c_[problem["G"], -np.eye(m)[:, over], np.eye(m)[:, under]],
+        h=upper,
+        h_lower=lower,
+        lb=np.r_[problem.get("lb", np.full(n, -np.inf)), np.zeros(added)],
+        ub=np.r_[problem.get("ub", np.full(n, np.inf)), np.full(added, np.inf)],
+    )
+    point = central_point(wide, mu)
+    return np.r_[point[:n], point[n + added : -1 - added], point[-1] + crossing]
+
+
 def flat_solution(problem, mu):
     solution = jaxqp.solve(**problem, smoothing=mu)
     parts = [getattr(solution, name) for name in FIELDS[:-1]]
@@ -77,6 +102,28 @@ def cases():
     return problems, directions
 
 
+@functools.cache
+def soft_cases():
+    """Rows that conflict, stay hard, have one limit, equal limits, or limits that cross."""
+    rng = np.random.default_rng(3)
+    problems, directions = [], []
+    for i in range(COUNT):
+        problem = planted.regular(rng, rank=(5, 2, 0)[i % 3])[0]
+        problem["penalty"] = rng.uniform(0.2, 4, 6) * (100 if i % 5 == 0 else 1)
+        direction = oracle.random_like(rng, problem)
+        G, h, h_lower = problem["G"], problem["h"], problem["h_lower"]
+        G[1], h_lower[1], h[1] = G[0], h[0] + 1, h[0] + 2
+        if i % 2:
+            problem["penalty"][3], h_lower[4], h[5] = np.inf, -np.inf, np.inf
+        if i % 4 == 0:
+            h_lower[2] = h[2] + 0.5
+        if i % 4 == 1:
+            h_lower[2], direction["h_lower"][2] = h[2], direction["h"][2]
+        problems.append(problem)
+        directions.append(direction)
+    return problems, directions
+
+
 def reference(mu, step=1e-6):
     point = functools.partial(central_point, mu=mu)
     pairs = zip(*cases(), strict=True)
@@ -93,6 +140,20 @@ def assert_close(got, expected, tol):
 def test_derivatives_are_those_of_the_central_path(mu):
     _, tangent = forward(*map(planted.batch, cases()), mu)
     assert_close(tangent, reference(mu), 1e-6)
+
+
+@pytest.mark.parametrize("mu", [10.0, 0.1, 1e-3])
+def test_soft_rows_have_the_central_path_of_their_slack_form(mu):
+    point = functools.partial(soft_central_point, mu=mu)
+    expected = [oracle.central_difference(point, *pair) for pair in zip(*soft_cases(), strict=True)]
+    _, tangent = forward(*map(planted.batch, soft_cases()), mu)
+    assert_close(tangent, np.array(expected), 1e-5)
+
+
+def test_a_weight_of_zero_leaves_no_path_and_so_the_exact_derivative():
+    problem, direction = map(planted.batch, soft_cases())
+    problem["penalty"][:, 0] = 0
+    assert_close(forward(problem, direction, 0.1)[1], forward(problem, direction, 0.0)[1], 1e-12)
 
 
 def test_the_solution_stays_exact_and_its_derivative_is_the_limit():
@@ -119,8 +180,7 @@ def test_float32_in_reverse_mode_follows_the_path_to_a_small_mu():
         assert np.all(np.abs(slopes - expected.sum(1)) <= 2e-3 * np.abs(expected).sum(1))
 
 
-def test_second_derivatives_with_a_penalty():
-    """Against the barrier of the problem with its slack variables written out."""
+def test_second_derivatives_with_one_sided_soft_rows_in_lock_step():
     rng = np.random.default_rng(2)
     G, weights = rng.standard_normal((4, 3)), rng.standard_normal(3)
     G[3] = -G[0]
@@ -132,14 +192,12 @@ def test_second_derivatives_with_a_penalty():
         return {key: problem[key] + t * direction[key] for key in problem}
 
     def by_hand(t):
-        Q, c, A, b, G, h, penalty = map(along(t).get, ("Q", "c", "A", "b", "G", "h", "penalty"))
-        wide = dict(Q=np.pad(Q, (0, 4)), c=np.r_[c, penalty], A=np.pad(A, ((0, 0), (0, 4))), b=b)
-        wide |= dict(G=np.c_[G, -np.eye(4)], h=h, lb=np.r_[[-np.inf] * 3, [0] * 4])
-        point = central_point(wide, 0.1)
-        return point[:3] @ weights + point[7:12].sum() + point[-1]
+        point = soft_central_point(along(t), 0.1)
+        return point[:3] @ weights + point[3:8].sum() + point[-1]
 
     def loss(t):
-        solution = jaxqp.solve(**along(t), smoothing=0.1)
+        solver = jaxqp.DualActiveSet(batching="lock_step")
+        solution = jaxqp.solve(**along(t), smoothing=0.1, solver=solver)
         return solution.x @ weights + solution.y.sum() + solution.z.sum() + solution.objective
 
     first, second = jax.jit(lambda t: jax.jvp(jax.grad(loss), (t,), (1.0,)))(0.0)
@@ -176,6 +234,32 @@ def test_derivatives_are_finite_on_degenerate_problems():
     for seed in range(10):
         problem = planted.batch([p.problem for p in planted.mixed(seed, COUNT, n=5, p=1, m=6)])
         assert np.isfinite(forward(problem, direction, 0.1)[1]).all()
+
+
+def test_inside_shard_map_and_under_the_debugging_tools():
+    """Infinite limits and weights are no fault, and no constant is sent to a device late."""
+    problem = dict(Q=np.zeros((2, 2)), A=np.ones((1, 2)), b=np.ones(1), G=np.eye(2))
+    problem |= dict(h=np.array([0.2, np.inf]), penalty=np.array([3, np.inf]))
+    costs = np.array([[1.0, 2], [2, 0.5]])
+    mesh = jax.make_mesh((2,), ("batch",), axis_types=(jax.sharding.AxisType.Auto,))
+
+    def loss(c):
+        return jaxqp.solve(**problem, c=c, lb=0, smoothing=0.1).x[:, 0].sum()
+
+    def by_hand(moved):
+        return soft_central_point(problem | moved | {"lb": np.zeros(2)}, 0.1)[0]
+
+    gradient, rows = jax.grad(loss), jax.P("batch")
+    sharded = jax.jit(jax.shard_map(gradient, mesh=mesh, in_specs=rows, out_specs=rows))
+    placed = jax.device_put(costs, jax.NamedSharding(mesh, rows))
+    with jax.debug_infs(True), jax.debug_nans(True), jax.transfer_guard("disallow"):
+        slopes = sharded(placed)
+    error, checked = jax.jit(checkify.checkify(gradient, checkify.all_checks))(costs)
+    assert error.get() is None
+    expected = [
+        [oracle.central_difference(by_hand, {"c": c}, {"c": e}) for e in np.eye(2)] for c in costs
+    ]
+    np.testing.assert_allclose([slopes, checked], [expected] * 2, rtol=1e-5)
 
 
 @pytest.mark.parametrize("smoothing", [-0.1, np.nan, np.inf, [0.1, 0.2], "some"])
