@@ -78,8 +78,13 @@ def flat_solution(problem, mu):
 
 
 @jax.jit
-def forward(problem, direction, mu):
+def _forward(problem, direction, mu):
     return jax.jvp(lambda problem: flat_solution(problem, mu), (problem,), (direction,))
+
+
+def forward(problem, direction, mu):
+    """It waits for the result: JAX reads NumPy's arrays in place, and the tests edit them."""
+    return jax.device_get(_forward(problem, direction, mu))
 
 
 @functools.cache

@@ -95,12 +95,12 @@ def interior_point(
         length = jnp.minimum(reach(room, jnp.where(present, rates, 0)) / 2, 1)
         return length * inward, jnp.where(present, room - length * rates, 1)
 
-    # The barrier rounds a soft row's kink off over this length. The start does not go beyond it.
-    blur = jnp.where(problem.soft, mu / barrier.weights, 0)
+    # The barrier smooths a soft row's kink over this length. The start does not go beyond it.
+    kink_width = jnp.where(problem.soft, mu / barrier.weights, 0)
     towards = jnp.where(present[:2] | present[2:], jnp.where(room < 0, -rates, rates), 0)
-    length = jnp.minimum(reach(jnp.abs(room) + 2 * blur, towards) / 2, 1)
+    length = jnp.minimum(reach(jnp.abs(room) + 2 * kink_width, towards) / 2, 1)
     room -= length * rates
-    of_soft = _soft_slacks(room, problem.upper - problem.lower, blur)
+    of_soft = _soft_slacks(room, problem.upper - problem.lower, kink_width)
     slacks = jnp.where(problem.soft, of_soft, jnp.concatenate([room, room]))
     return length * inward, jnp.where(present, slacks, 1)
 
@@ -125,14 +125,14 @@ def _at(side: Float[Array, " k"]) -> Bool[Array, "2 k"]:
 
 
 def _soft_slacks(
-    room: Float[Array, "2 k"], width: Float[Array, " k"], blur: Float[Array, " k"]
+    room: Float[Array, "2 k"], width: Float[Array, " k"], kink_width: Float[Array, " k"]
 ) -> Float[Array, "4 k"]:
     """The best slacks for a row's value if it has one limit or equal ones, and else nearly."""
     nearest, two_sided = jnp.minimum(*room), width < jnp.inf
-    inside, beyond = _balanced_pair(nearest, blur)
+    inside, beyond = _balanced_pair(nearest, kink_width)
     beyond = jnp.where(inside < width / 2, beyond, width / 2 - nearest)
     inside = jnp.minimum(inside, width / 2)
-    of_both, opposite = _balanced_pair(beyond, blur / 2)
+    of_both, opposite = _balanced_pair(beyond, kink_width / 2)
     beyond = jnp.where(two_sided, of_both, beyond)
     near_upper = jnp.stack([inside, width - inside, beyond, opposite])
     near_lower = jnp.stack([width - inside, inside, opposite, beyond])

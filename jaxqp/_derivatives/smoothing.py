@@ -60,7 +60,11 @@ def with_smoothing(
     smooth = x, multipliers, objective + price_of_crossing(data)
 
     layout, zero = Layout.of(data), jnp.zeros((), x.dtype)
-    exact = solution.x, layout.join(solution.y, solution.z, solution.z_box, zero), solution.objective
+    exact = (
+        solution.x,
+        layout.join(solution.y, solution.z, solution.z_box, zero),
+        solution.objective,
+    )
     valid = (mu >= 0) & (mu < jnp.inf)  # a traced parameter could not be refused beforehand
     model = select(valid, select(centre.found, smooth, exact), (zero, zero, zero))
     return at_point(solution, layout, _moving_like(model, exact))
@@ -111,7 +115,10 @@ def _movement(
     matrices = jax.tree.map_with_path(lambda at, a: a if at[0].name in "QAG" else None, change)
 
     def values(step: Float[Array, " n"]) -> Float[Array, " k"]:
-        return lax.dot(centre.normals, step) + _changes(matrices, layout, lax.dot(step, directions), multipliers)[2]
+        return (
+            lax.dot(centre.normals, step)
+            + _changes(matrices, layout, lax.dot(step, directions), multipliers)[2]
+        )
 
     def gradient(step: Float[Array, " n"], du: Float[Array, " k"]) -> Float[Array, " n"]:
         of_Q, of_rows, *_ = _changes(matrices, layout, lax.dot(step, directions), du)

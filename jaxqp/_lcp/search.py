@@ -18,7 +18,14 @@ from .._methods.base import Method, step_budget, tol_of, usual_budget
 from .._methods.principal_pivoting.method import pivot_principally
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked, symmetric_part
-from .verify import Matrix, Vector, check_certificate, check_solution, hangs_on_rounding, refine_certificate
+from .verify import (
+    Matrix,
+    Vector,
+    check_certificate,
+    check_solution,
+    hangs_on_rounding,
+    refine_certificate,
+)
 
 Basic = Bool[Array, " n"]  # the entries of z that a basis solves for; w is zero there
 

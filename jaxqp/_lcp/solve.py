@@ -13,7 +13,14 @@ from .._engine.reporting import report
 from .._jax.devices import over_devices, read_mesh
 from .._jax.kernel import run_kernel
 from .._methods.principal_pivoting import PrincipalPivoting
-from .._model.inputs import as_array, as_floats, batch_shape, check_shape, refuse_if_too_large, to_device
+from .._model.inputs import (
+    as_array,
+    as_floats,
+    batch_shape,
+    check_shape,
+    refuse_if_too_large,
+    to_device,
+)
 from .._model.readable import Indexable
 from .._model.solution import Status, WarmStart
 from .derivatives import with_derivatives
@@ -118,7 +125,9 @@ def _read_guess(start: LCPSolution | WarmStart | None, M: Array, q: Array) -> Wa
         raise ValueError(f"warm_start must be an LCPSolution or a WarmStart, not {kind}.")
     if isinstance(start, WarmStart) and start.active is not None:
         raise ValueError("warm_start.active is for rows of G. Here, give x or active_box.")
-    fields = {"z": "x"} if isinstance(start, LCPSolution) else {"active_box": "active_box", "x": "x"}
+    fields = (
+        {"z": "x"} if isinstance(start, LCPSolution) else {"active_box": "active_box", "x": "x"}
+    )
     for field, part in fields.items():
         if getattr(start, field, None) is not None:
             name, n = f"warm_start.{field}", M.shape[-1]
