@@ -35,7 +35,7 @@ class Elimination(NamedTuple):
     def mean(self, forces: Forces) -> Float[Array, " k"]:
         if self.compliances is None:
             return forces[0]
-        return sum(self.compliances * self.curvature * forces)
+        return _over_parts(self.compliances * self.curvature * forces)
 
     def slack_changes(self, forces: Forces, move: Float[Array, " k"]) -> Slacks:
         """With the limits at rest."""
@@ -56,7 +56,7 @@ def eliminate(present: Bool[Array, "s k"], slacks: Slacks, duals: Slacks) -> Eli
     curvatures = jnp.stack([ratios[0] + ratios[1], ratios[2], ratios[3]])
     moves = jnp.stack([present[0] | present[1], present[2], present[3]])
     compliances = reciprocal(curvatures, moves)
-    return Elimination(present, reciprocal(sum(compliances), moves.any(0)), compliances)
+    return Elimination(present, reciprocal(_over_parts(compliances), moves.any(0)), compliances)
 
 
 def forces_of(duals: Slacks, weights: Float[Array, " k"] | None, less: Array | float = 0) -> Forces:
@@ -72,3 +72,8 @@ def reciprocal(values: Float[Array, "..."], wanted: Bool[Array, "..."]) -> Float
     values = jnp.where(wanted, values + tiny(values.dtype) / epsilon(values.dtype), 1)
     scale = lax.stop_gradient(1 / values)
     return jnp.where(wanted, scale / (values * scale), 0)
+
+
+def _over_parts(terms: Float[Array, "3 k"]) -> Float[Array, " k"]:
+    """Written out, since a large reduction would go to a library, which a kernel cannot call."""
+    return terms[0] + terms[1] + terms[2]

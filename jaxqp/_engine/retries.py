@@ -92,7 +92,7 @@ def _retry(search: Search, method: Method, steps: Index) -> Progress:
 def magnitudes(
     vector: Float[Array, " n"], units: Float[Array, " n"], tol: float
 ) -> Float[Array, " n"]:
-    """What `tol` is relative to: each entry's own size, and the rounding that the largest spreads."""
+    """What `tol` is relative to: each entry's size, and the rounding that the largest spreads."""
     shared = jnp.minimum(largest(vector), largest(vector / units) * units)
     return jnp.abs(vector) + borrowed_share(tol, vector.dtype) * shared
 

@@ -32,7 +32,7 @@ Basic = Bool[Array, " n"]  # the entries of z that a basis solves for; w is zero
 BALANCING_PASSES = 24  # each about halves the exponents, and a float64's has eleven bits
 RUN_SHARE = 4  # a run gets this share of the budget, so one that cycles leaves steps for the next
 # Rounding mistaken for a violation gives a false ray, and a violation ignored gives an error. The
-# factors for the feasibility tolerance are not inverses, so it never returns to a value that failed.
+# factors for the feasibility tolerance are not inverses, so it never returns to one that failed.
 LOOSEN, TIGHTEN = 8.0, 0.2
 
 

@@ -20,7 +20,7 @@ PROJECTIONS_PER_ROW = 8  # they only have to remove rounding, and each costs abo
 def check_solution(
     M: Matrix, q: Vector, z: Vector, basic: Bool[Array, " n"], units: Vector, tol: float
 ) -> tuple[Vector, Scalar]:
-    """w with exact signs and zeros, and its largest distance from `M z + q`, relative to the terms."""
+    """w with exact signs and zeros, and its distance from `M z + q`, relative to the terms."""
     computed = M @ z + q
     w = jnp.where(basic, 0, jnp.maximum(computed, 0))
     limit = cancellation_limit(tol) * largest(q * units) / units

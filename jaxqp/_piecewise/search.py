@@ -104,7 +104,7 @@ def _start(problem: Stacked, guess: WarmStart | None) -> Minimum:
 def _moved(
     problem: Stacked, x: Float[Array, " n"], centred: Stacked, move: Float[Array, " n"]
 ) -> Float[Array, " n"]:
-    """`x + move`, exactly on the bounds that the move reached. It stays put if that is not finite."""
+    """`x + move`, exactly on the bounds that the move reached. If that is not finite, x."""
     (lb, ub), (down, up) = problem.bounds, centred.bounds
     moved = jnp.where(move == down, lb, jnp.where(move == up, ub, jnp.clip(x + move, lb, ub)))
     return jnp.where(every(jnp.isfinite(moved)), moved, x)
