@@ -110,7 +110,7 @@ def test_a_row_that_is_never_violated_costs_no_step():
     # One row that is violated at any price costs at most a step, and ends with its weight as z.
     problem["h_lower"][:, 0], problem["h"][:, 0] = 900, 901
     solution, _ = run(problem)
-    assert np.all(solution.steps <= 1) and np.all(solution.active == [-1, 0, 0, 0, 0, 0])
+    assert np.all(solution.steps <= 1) and np.all(solution.active == -np.eye(6)[0])
     np.testing.assert_array_equal(solution.z[:, 0], -problem["penalty"][:, 0])
 
 

@@ -14,6 +14,8 @@ from jaxqp import Status
 from . import oracle, planted, planted_piecewise
 
 COUNT = 1000
+# The cold start, written out so that cold and warm solves share one compiled program.
+ORIGIN = jaxqp.WarmStart(np.zeros((COUNT, 6)), *(np.zeros((COUNT, k), np.int32) for k in (8, 6)))
 
 
 @pytest.fixture(scope="module")
@@ -21,10 +23,10 @@ def cases():
     return planted_piecewise.mixed(0, COUNT)
 
 
-def solve_all(cases, dtype=np.float64, **options):
+def solve_all(cases, dtype=np.float64, warm_start=ORIGIN):
     problem = planted.batch([case.problem for case in cases], dtype)
     with pytest.warns(jaxqp.SolveWarning, match="UNBOUNDED at index"):
-        return jaxqp.solve_piecewise(**problem, **options)
+        return jaxqp.solve_piecewise(**problem, warm_start=warm_start)
 
 
 def test_planted_minima_and_rays_of_any_rank_and_scale(cases):
@@ -48,27 +50,38 @@ def test_the_objective_and_the_working_sets_describe_x(cases):
 
 def test_float32_stays_float32_and_never_lies():
     cases = planted_piecewise.mixed(1, COUNT, orders=0)
-    solution = solve_all(cases, np.float32)
+    solution = solve_all(cases, np.float32, None)
     assert solution.x.dtype == solution.objective.dtype == np.float32
     verdicts = Counter(planted_piecewise.verdicts(cases, solution, 2e-3))
     assert not verdicts["lied"] and verdicts["refused"] <= COUNT // 100
 
 
-@pytest.mark.parametrize(
-    ("batching", "condition", "tol"), [("sequential", 1e5, 2e-7), ("lock_step", 1e4, 5e-4)]
-)
-def test_ill_conditioned_least_squares_in_float32(batching, condition, tol):
-    """The slopes that lead to the minimum are smaller than the rounding of A'b."""
+def ill_conditioned(count, p, n, condition):
+    """A and b in float32, and the x >= 0 that fits them best in float64. Half have bounds bind."""
     rng = np.random.default_rng(1)
-    left, right = (np.linalg.qr(rng.standard_normal((50, rows, 8)))[0] for rows in (30, 8))
-    A = (left * np.geomspace(1, 1 / condition, 8) @ right).astype(np.float32)
-    x = rng.uniform(0.5, 1, (50, 8, 1))
-    x[25:, :2] = -0.3  # so that bounds bind
+    left, right = (np.linalg.qr(rng.standard_normal((count, rows, n)))[0] for rows in (p, n))
+    A = (left * np.geomspace(1, 1 / condition, n) @ right).astype(np.float32)
+    x = rng.uniform(0.5, 1, (count, n, 1))
+    x[::2, :2] = -0.3
     b = (A @ x)[..., 0].astype(np.float32)
+    return A, b, [nnls(*pair)[0] for pair in zip(A.astype(float), b.astype(float), strict=True)]
+
+
+def test_float32_is_solved_to_its_last_bit(cases):
+    A, b, expected = ill_conditioned(COUNT, 5, 5, 1e5)
+    shapes = {key: (COUNT, *value.shape) for key, value in cases[0].problem.items()}
+    problem = {key: np.zeros(shape, np.float32) for key, shape in shapes.items()}
+    problem["A"][:, :, :5], problem["b"][:], problem["ub"][:] = A, b, np.inf
+    solution = jaxqp.solve_piecewise(**problem, throw=True)
+    np.testing.assert_allclose(solution.x[:, :5], expected, rtol=2e-7, atol=2e-7)
+
+
+def test_float32_in_lock_step_does_not_stop_early():
+    """The slopes that lead to the minimum are smaller than the rounding of A'b."""
+    A, b, expected = ill_conditioned(50, 30, 8, 1e4)
     with jax.enable_x64(False):
-        solution = jaxqp.solve_piecewise([0] * 8, A=A, b=b, lb=0, batching=batching, throw=True)
-    expected = [nnls(*pair)[0] for pair in zip(A.astype(float), b.astype(float), strict=True)]
-    np.testing.assert_allclose(solution.x, expected, rtol=tol, atol=tol)
+        solution = jaxqp.solve_piecewise([0] * 8, A=A, b=b, lb=0, batching="lock_step", throw=True)
+    np.testing.assert_allclose(solution.x, expected, atol=5e-4)
 
 
 def test_a_warm_start_saves_steps_and_a_bad_one_does_no_harm(cases):
@@ -83,8 +96,8 @@ def test_a_warm_start_saves_steps_and_a_bad_one_does_no_harm(cases):
     problem, rng = planted.batch([case.problem for case in cases]), np.random.default_rng(2)
     problem["b"] *= 1 + 1e-3 * rng.standard_normal(problem["b"].shape)
     with pytest.warns(jaxqp.SolveWarning):
-        steps = [jaxqp.solve_piecewise(**problem, warm_start=s).steps.sum() for s in (None, cold)]
-    assert steps[1] < steps[0] / 3
+        afresh, onward = (jaxqp.solve_piecewise(**problem, warm_start=s) for s in (ORIGIN, cold))
+    assert onward.steps.sum() < afresh.steps.sum() / 3
 
 
 def test_bad_members_are_named_and_leave_the_rest_alone(cases):
@@ -93,12 +106,12 @@ def test_bad_members_are_named_and_leave_the_rest_alone(cases):
     data["b"][3, 0], data["h"][4, 0], data["ub"][5, 0] = np.inf, -np.inf, np.nan
     data["lb"][6, 2], data["ub"][6, 2] = 1, 0
     with pytest.warns(jaxqp.SolveWarning, match="INVALID_INPUT at index 0, 1, 2, 3, 4, 5:"):
-        solution = jaxqp.solve_piecewise(**data)
+        solution = jaxqp.solve_piecewise(**data, warm_start=ORIGIN)
     assert solution.status[6] == Status.INFEASIBLE
     assert np.isfinite(solution.x).all()
     np.testing.assert_array_equal(solution.x[7:], clean.x[7:])
     with pytest.raises(jaxqp.SolveError, match="INFEASIBLE at index 6"):
-        jaxqp.solve_piecewise(**data, throw=True)
+        jaxqp.solve_piecewise(**data, warm_start=ORIGIN, throw=True)
 
 
 def test_bounded_least_squares_with_shared_arrays_and_two_batch_axes():

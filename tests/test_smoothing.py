@@ -201,7 +201,7 @@ def test_second_derivatives_with_one_sided_soft_rows_in_lock_step():
         return point[:3] @ weights + point[3:8].sum() + point[-1]
 
     def loss(t):
-        solver = jaxqp.DualActiveSet(batching="lock_step")
+        solver = jaxqp.DualActiveSet(batching="lock_step", fallback=False)
         solution = jaxqp.solve(**along(t), smoothing=0.1, solver=solver)
         return solution.x @ weights + solution.y.sum() + solution.z.sum() + solution.objective
 
@@ -243,13 +243,14 @@ def test_derivatives_are_finite_on_degenerate_problems():
 
 def test_inside_shard_map_and_under_the_debugging_tools():
     """Infinite limits and weights are no fault, and no constant is sent to a device late."""
-    problem = dict(Q=np.zeros((2, 2)), A=np.ones((1, 2)), b=np.ones(1), G=np.eye(2))
+    problem = dict(Q=np.eye(2), A=np.ones((1, 2)), b=np.ones(1), G=np.eye(2))
     problem |= dict(h=np.array([0.2, np.inf]), penalty=np.array([3, np.inf]))
     costs = np.array([[1.0, 2], [2, 0.5]])
     mesh = jax.make_mesh((2,), ("batch",), axis_types=(jax.sharding.AxisType.Auto,))
 
     def loss(c):
-        return jaxqp.solve(**problem, c=c, lb=0, smoothing=0.1).x[:, 0].sum()
+        solver = jaxqp.DualActiveSet(fallback=False)  # which compiles sooner
+        return jaxqp.solve(**problem, c=c, lb=0, smoothing=0.1, solver=solver).x[:, 0].sum()
 
     def by_hand(moved):
         return soft_central_point(problem | moved | {"lb": np.zeros(2)}, 0.1)[0]
