@@ -8,8 +8,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays.tolerances import data_noise, default_tol, target_tol, tiny
 from .._arrays.vectors import Flag, Index, Scalar, every, gather, largest
-from .._engine.result import Result
-from .._jax.control import while_loop
+from .._engine.result import Result, with_exact_basis
+from .._jax.control import update_if, while_loop
 from .._jax.form import data_type
 from .._linalg.cholesky import inverse_cholesky
 from .._linalg.face import diagonal
@@ -59,6 +59,8 @@ class Iterate(NamedTuple):
 def find_centre(inputs: tuple[Data, Result, Scalar]) -> Centre:
     """It finds nothing if there is no path, as when the set of minimisers is unbounded."""
     data, optimum, mu = inputs
+    # Even at a vertex, a proximal term leaves too few digits to tell which rows are dependent.
+    optimum = update_if(optimum.regularised, lambda last: with_exact_basis(last, data), optimum)
     problem, basis = stack(data), optimum.basis
     barrier, room = barrier_around(problem, optimum, mu)
     usable = (optimum.status == Status.SOLVED) & (mu > 0) & (mu < jnp.inf)
