@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import lsq_linear
+from scipy.optimize import lsq_linear, nnls
 
 import jaxqp
 from jaxqp import Status
@@ -14,6 +14,8 @@ from jaxqp import Status
 from . import oracle, planted, planted_piecewise
 
 COUNT = 1000
+# The cold start, written out so that cold and warm solves share one compiled program.
+ORIGIN = jaxqp.WarmStart(np.zeros((COUNT, 6)), *(np.zeros((COUNT, k), np.int32) for k in (8, 6)))
 
 
 @pytest.fixture(scope="module")
@@ -21,9 +23,10 @@ def cases():
     return planted_piecewise.mixed(0, COUNT)
 
 
-def solve_all(cases, dtype=np.float64):
+def solve_all(cases, dtype=np.float64, warm_start=ORIGIN):
+    problem = planted.batch([case.problem for case in cases], dtype)
     with pytest.warns(jaxqp.SolveWarning, match="UNBOUNDED at index"):
-        return jaxqp.solve_piecewise(**planted.batch([case.problem for case in cases], dtype))
+        return jaxqp.solve_piecewise(**problem, warm_start=warm_start)
 
 
 def test_planted_minima_and_rays_of_any_rank_and_scale(cases):
@@ -47,10 +50,54 @@ def test_the_objective_and_the_working_sets_describe_x(cases):
 
 def test_float32_stays_float32_and_never_lies():
     cases = planted_piecewise.mixed(1, COUNT, orders=0)
-    solution = solve_all(cases, np.float32)
+    solution = solve_all(cases, np.float32, None)
     assert solution.x.dtype == solution.objective.dtype == np.float32
     verdicts = Counter(planted_piecewise.verdicts(cases, solution, 2e-3))
     assert not verdicts["lied"] and verdicts["refused"] <= COUNT // 100
+
+
+def ill_conditioned(count, p, n, condition):
+    """A and b in float32, and the x >= 0 that fits them best in float64. Half have bounds bind."""
+    rng = np.random.default_rng(1)
+    left, right = (np.linalg.qr(rng.standard_normal((count, rows, n)))[0] for rows in (p, n))
+    A = (left * np.geomspace(1, 1 / condition, n) @ right).astype(np.float32)
+    x = rng.uniform(0.5, 1, (count, n, 1))
+    x[::2, :2] = -0.3
+    b = (A @ x)[..., 0].astype(np.float32)
+    return A, b, [nnls(*pair)[0] for pair in zip(A.astype(float), b.astype(float), strict=True)]
+
+
+def test_float32_is_solved_to_its_last_bit(cases):
+    A, b, expected = ill_conditioned(COUNT, 5, 5, 1e5)
+    shapes = {key: (COUNT, *value.shape) for key, value in cases[0].problem.items()}
+    problem = {key: np.zeros(shape, np.float32) for key, shape in shapes.items()}
+    problem["A"][:, :, :5], problem["b"][:], problem["ub"][:] = A, b, np.inf
+    solution = jaxqp.solve_piecewise(**problem, throw=True)
+    np.testing.assert_allclose(solution.x[:, :5], expected, rtol=2e-7, atol=2e-7)
+
+
+def test_float32_in_lock_step_does_not_stop_early():
+    """The slopes that lead to the minimum are smaller than the rounding of A'b."""
+    A, b, expected = ill_conditioned(50, 30, 8, 1e4)
+    with jax.enable_x64(False):
+        solution = jaxqp.solve_piecewise([0] * 8, A=A, b=b, lb=0, batching="lock_step", throw=True)
+    np.testing.assert_allclose(solution.x, expected, atol=5e-4)
+
+
+def test_a_warm_start_saves_steps_and_a_bad_one_does_no_harm(cases):
+    cold = jax.tree.map(np.asarray, solve_all(cases))
+    x, active, box = (np.roll(part, 1, 0) for part in (cold.x, cold.active, cold.active_box))
+    x[::3], x[1::3] = np.nan, 1e3
+    warm, stale = (solve_all(cases, warm_start=s) for s in (cold, jaxqp.WarmStart(x, active, box)))
+    assert not warm.steps[cold.success].any()
+    for solution in (warm, stale):
+        assert Counter(planted_piecewise.verdicts(cases, solution, 1e-7)) == {"right": COUNT}
+
+    problem, rng = planted.batch([case.problem for case in cases]), np.random.default_rng(2)
+    problem["b"] *= 1 + 1e-3 * rng.standard_normal(problem["b"].shape)
+    with pytest.warns(jaxqp.SolveWarning):
+        afresh, onward = (jaxqp.solve_piecewise(**problem, warm_start=s) for s in (ORIGIN, cold))
+    assert onward.steps.sum() < afresh.steps.sum() / 3
 
 
 def test_bad_members_are_named_and_leave_the_rest_alone(cases):
@@ -59,12 +106,12 @@ def test_bad_members_are_named_and_leave_the_rest_alone(cases):
     data["b"][3, 0], data["h"][4, 0], data["ub"][5, 0] = np.inf, -np.inf, np.nan
     data["lb"][6, 2], data["ub"][6, 2] = 1, 0
     with pytest.warns(jaxqp.SolveWarning, match="INVALID_INPUT at index 0, 1, 2, 3, 4, 5:"):
-        solution = jaxqp.solve_piecewise(**data)
+        solution = jaxqp.solve_piecewise(**data, warm_start=ORIGIN)
     assert solution.status[6] == Status.INFEASIBLE
     assert np.isfinite(solution.x).all()
     np.testing.assert_array_equal(solution.x[7:], clean.x[7:])
     with pytest.raises(jaxqp.SolveError, match="INFEASIBLE at index 6"):
-        jaxqp.solve_piecewise(**data, throw=True)
+        jaxqp.solve_piecewise(**data, warm_start=ORIGIN, throw=True)
 
 
 def test_bounded_least_squares_with_shared_arrays_and_two_batch_axes():
@@ -94,6 +141,8 @@ def test_a_linear_function_in_a_box_in_lock_step_and_out_of_steps():
         (dict(G=np.ones((1, 3)), h=1), r"G has shape \(1, 3\), but c has 2 variables"),
         (dict(lb=np.zeros((3, 2)), ub=np.ones((4, 2))), "do not broadcast"),
         (dict(max_steps=-1), "max_steps"),
+        (dict(warm_start=[0, 0]), "must be a PiecewiseSolution"),
+        (dict(warm_start=jaxqp.WarmStart([0, 0, 0])), "warm_start.x has shape"),
     ],
 )
 def test_mistakes_name_their_argument(arguments, message):
