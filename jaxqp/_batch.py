@@ -81,7 +81,7 @@ def _attach(
             result = run_rarely(result.regularised, with_exact_basis, result, data, needs.batching)
             own_needs = needs._replace(regularised=False)
         solution = with_derivatives(data, result, solution, own_needs)
-        solution = with_smoothing(data, result, solution, mu)
+        solution = with_smoothing(data, result, solution, mu, needs.batching)
         return _unless_invalid(solution, mu)
 
     found = jax.tree.map(lambda leaf: leaf.ndim - result.status.ndim, (result, solution))

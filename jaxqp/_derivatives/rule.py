@@ -93,25 +93,25 @@ def _movement(data: Data, result: Result, point: Point, change: Data, needs: Nee
     of_limits = if_solved(of_values - jnp.where(side > 0, dupper, dlower))
     dc = jnp.zeros_like(x) if change.c is None else if_solved(change.c)
     force, du = of_cost + if_solved(of_normals), jnp.zeros_like(multipliers)
-    dobjective = x @ (of_cost + dc) / 2 + multipliers @ of_limits
+    dobjective = lax.dot(x, of_cost + dc) / 2 + lax.dot(multipliers, of_limits)
 
     if saturated is not None and problem.caps is not None:
         dcaps = if_solved(layout.join(None, change.penalty, None, jnp.zeros((), x.dtype)))
         du = saturated * dcaps
         force += problem.combine(du)
-        dobjective += du @ jnp.where(
-            saturated != 0, problem.values(x) - problem.limits(saturated), 0
+        dobjective += lax.dot(
+            du, jnp.where(saturated != 0, problem.values(x) - problem.limits(saturated), 0)
         )
         if len(layout.soft_sides) == 2:  # the price of crossed limits
             gap, caps = (
                 jnp.where(swapped, v, 0) for v in (problem.upper - problem.lower, problem.caps)
             )
-            dobjective += dcaps @ gap + caps @ if_solved(dlower - dupper)
+            dobjective += lax.dot(dcaps, gap) + lax.dot(caps, if_solved(dlower - dupper))
 
     def kkt_product(vector: Float[Array, " n+k"]) -> Float[Array, " n+k"]:
         """With every normal: the solve ignores, and leaves zero, those that it does not hold."""
         dx, du = vector[:n], vector[n:]
-        return jnp.concatenate([problem.Q @ dx + problem.combine(du), problem.values(dx)])
+        return jnp.concatenate([lax.dot(problem.Q, dx) + problem.combine(du), problem.values(dx)])
 
     def kkt_solve(_: Any, vector: Float[Array, " n+k"]) -> Float[Array, " n+k"]:
         return if_solved(run_program(_program(needs), (data, result, vector)))
@@ -145,13 +145,13 @@ def _changes(change: Data, layout: Layout, x: Array, multipliers: Array) -> tupl
     of_cost = of_normals = jnp.zeros_like(x)
     dAx = dGx = None
     if change.Q is not None:
-        of_cost += symmetric_part(change.Q) @ x
+        of_cost += lax.dot(symmetric_part(change.Q), x)
     if change.c is not None:
         of_cost += change.c
     if change.A is not None:
-        of_normals, dAx = of_normals + y @ change.A, change.A @ x
+        of_normals, dAx = of_normals + lax.dot(y, change.A), lax.dot(change.A, x)
     if change.G is not None:
-        of_normals, dGx = of_normals + z @ change.G, change.G @ x
+        of_normals, dGx = of_normals + lax.dot(z, change.G), lax.dot(change.G, x)
     lower = layout.join(change.b, change.h_lower, change.lb, zero)
     upper = layout.join(change.b, change.h, change.ub, zero)
     return of_cost, of_normals, layout.join(dAx, dGx, None, zero), lower, upper

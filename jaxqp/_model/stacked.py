@@ -102,7 +102,7 @@ class Stacked(NamedTuple):
         )
 
     def values(self, x: Float[Array, " n"]) -> Float[Array, " k"]:
-        return self._with_bounds(self.rows @ x, x)
+        return self._with_bounds(lax.dot(self.rows, x), x)
 
     def violations(self, values: Float[Array, " k"]) -> Float[Array, " k"]:
         """How far each value lies beyond its limits; negative inside them."""
@@ -118,7 +118,7 @@ class Stacked(NamedTuple):
 
     def combine(self, multipliers: Float[Array, " k"]) -> Float[Array, " n"]:
         """The sum of the normals, each times its multiplier."""
-        of_rows = multipliers[: self.m] @ self.rows
+        of_rows = lax.dot(multipliers[: self.m], self.rows)
         return of_rows + multipliers[self.m :] if self.bounded else of_rows
 
     def reaction_sizes(self, multipliers: Float[Array, " k"]) -> Float[Array, " n"]:
