@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays.tolerances import data_noise, epsilon, level_slope, negligible, noise, spillover
+from .._arrays.tolerances import data_noise, epsilon, level_slope, negligible, noise
 from .._arrays.vectors import Flag, Index, every, gather, indices, inner, largest
 from .._jax.control import optimisation_barrier, repeat
 from .._linalg.basis import Basis, project
@@ -13,6 +13,8 @@ from .._linalg.face import step_to_boundary
 from .._model.stacked import Saturated, Stacked
 from .certificates import along_other_rows, check_ray, refine_ray, without_roundoff
 from .verify import Checked, check_optimum, error_scale
+
+HIDDEN_SHARE = 1e-3  # of the objective's terms, which a slope lost in rounding may not be worth
 
 
 class Descent(NamedTuple):
@@ -48,8 +50,8 @@ def descend_on_face(
     descent = optimisation_barrier(without_roundoff(descent, units))
     edge = refine_ray(problem, face, descent, units)
     level = -inner(slopes, edge) <= level_slope(dtype) * inner(costs, jnp.abs(edge))
-    known = ~_hides_a_slope(problem, face, optimum, costs)
-    slides = ~level | (slope > data_noise(dtype) * inner(optimum.force_terms, jnp.abs(descent)))
+    known = ~_hides_a_slope(problem, face, optimum, units)
+    slides = ~level | ~known | (slope > data_noise(dtype) * inner(optimum.force_terms, jnp.abs(descent)))
     to_minimum = jnp.where(slides, slope / jnp.abs(inner(descent, problem.Q @ descent)), 0)
 
     def move(leg: Index, carry: tuple[Array, Array, Flag]) -> tuple[Array, Array, Flag]:
@@ -85,20 +87,18 @@ def with_edge(
     return found._replace(ray=jnp.where(proved, ray, found.ray), unbounded=found.unbounded | proved)
 
 
-def _hides_a_slope(problem: Stacked, face: Basis, optimum: Checked, costs: Array) -> Flag:
+def _hides_a_slope(problem: Stacked, face: Basis, optimum: Checked, units: Array) -> Flag:
     """Whether a flat direction is level only in that large forces cancel to their last digits.
 
     So it is for a line fitted to timestamps that differ in no others. The test goes by the given
     units, in which such a variable moves as far as the rest; collinear features of ordinary size
     pass it.
     """
-    dtype, forces = costs.dtype, optimum.force_terms
-    moves = face.flat.astype(dtype) @ jnp.abs(face.directions)
-    costless = inner(moves, costs) < noise(dtype) * inner(moves, forces)
-    shares = moves * forces
-    steepest = largest(jnp.where(shares > spillover(dtype) * largest(shares), forces, 0))
-    uncertainty = epsilon(dtype) * steepest * largest(optimum.x)
-    return costless & (uncertainty > spillover(dtype) ** 2 * inner(forces, jnp.abs(optimum.x)))
+    dtype, forces = units.dtype, optimum.force_terms
+    moves = face.flat.astype(dtype) @ jnp.abs(face.directions) / units > negligible(dtype)
+    costless = moves & (problem.gradient_sizes(jnp.abs(optimum.x)) < noise(dtype) * forces)
+    slopes = jnp.where(costless, jnp.abs(optimum.imbalance) + epsilon(dtype) * forces, 0)
+    return largest(slopes) * largest(optimum.x) > HIDDEN_SHARE * inner(forces, jnp.abs(optimum.x))
 
 
 def _is_feasible(problem: Stacked, point: Checked, tol: float) -> Flag:

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays.tolerances import (
-    clearly_nonzero,
     data_noise,
     default_tol,
     epsilon,
@@ -30,6 +29,7 @@ from .._linalg.basis import Basis, solve_kkt
 from .._model.stacked import Saturated, Stacked
 
 MAX_CORRECTIONS = 8
+MOST_CANCELLATION = 64  # in the dual objective; more is the mark of a nearly dependent working set
 LEAST_GAIN = 4  # by which a correction must divide the error for another to be tried
 
 
@@ -105,10 +105,7 @@ def check_optimum(
     of_costs, of_limits = inner(magnitudes, costs), inner(jnp.abs(multipliers), nearest)
     if saturated is not None:  # their price is a true part of the objective
         of_costs += inner(jnp.abs(problem.capped(saturated)), row_terms)
-    given = data_type(dtype)
-    allowed = jnp.minimum(
-        half_precision(given) * (of_costs + of_limits), clearly_nonzero(given) * of_costs
-    )
+    objective_terms = of_costs + jnp.minimum(of_limits, MOST_CANCELLATION * of_costs)
     return Checked(
         x,
         multipliers,
@@ -119,7 +116,7 @@ def check_optimum(
         primal_error,
         dual_error,
         jnp.maximum(primal_excess / spillover(dtype), dual_error),
-        uncertainty > allowed,
+        uncertainty > half_precision(data_type(dtype)) * objective_terms,
         ~every(held | problem.pinned | (beyond < -data_noise(dtype) * row_terms)),
     )
 
