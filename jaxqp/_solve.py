@@ -190,14 +190,9 @@ def read_barrier(smoothing: Any, dtype: DTypeLike) -> Scalar | None:
 
 
 def check_problem(caller: str, qp: Any) -> QP:
-    """The problem read again, for a front door that takes no penalty."""
+    """The problem read again, for a front door that takes a `QP`."""
     if not isinstance(qp, QP):
         raise ValueError(f"{caller} takes a jaxqp.QP, not {type(qp).__name__}.")
-    if qp.penalty is not None:
-        raise ValueError(
-            f"{caller} does not take a QP with a penalty. Give each soft row a slack variable"
-            " s >= 0 of your own, with the row's weight as its cost and G x - s <= h."
-        )
     return read_again(qp)
 
 

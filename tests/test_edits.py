@@ -1,5 +1,6 @@
 """Edits of a solved problem, against the same edits in NumPy, KKT conditions and cold solves."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -175,10 +176,11 @@ def test_bad_data_is_named_harms_no_neighbour_and_can_be_undone():
     np.testing.assert_allclose(mended.solution.objective, solved.solution.objective, atol=1e-9)
     assert not mended.set_variable(0, **good).refactored.any()
 
-    drifted = jax.tree.map(lambda leaf: leaf, solved)
-    basis = drifted._factors.basis
-    basis = basis._replace(directions=basis.directions * (1 + 1e-5 * editor.rng.random((6, 6))))
-    object.__setattr__(drifted, "_factors", drifted._factors._replace(basis=basis))
+    drifted = eqx.tree_at(
+        lambda solved: solved._stored.workspace.basis.directions,
+        solved,
+        replace_fn=lambda directions: directions * (1 + 1e-5 * editor.rng.random((6, 6))),
+    )
     caught = drifted.set_variable(0, **good)
     assert caught.refactored.mean() > 0.5
     oracle.assert_optimal(arrays, caught.solution)

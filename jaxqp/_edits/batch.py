@@ -8,14 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arrays.vectors import Flag, gather
+from .._arrays.vectors import Flag
 from .._derivatives.rule import Needs, with_derivatives
 from .._engine.attempts import solve_in_attempts
 from .._engine.driver import find_optimum
 from .._engine.guess import Guess
 from .._engine.result import Result, settled, to_solution
-from .._engine.scaling import equilibrate
-from .._homotopy.updates import with_count
+from .._homotopy.precision import low_parts, with_low_parts, with_working_basis
 from .._jax.broadcast import over_leading_axes
 from .._jax.kernel import run_kernel, run_rarely
 from .._methods.base import NO_TAPE, Method, tol_of
@@ -23,50 +22,77 @@ from .._model.data import Data, arrays_of, batch_of, ranks_of
 from .._model.inputs import batch_shape
 from .._model.layout import Layout, stack
 from .._model.solution import Solution, Status, WarmStart
-from .._model.stacked import symmetric_part
+from .._model.stacked import Stacked, symmetric_part
 from .._solve import QP
 from .convexity import inverse_factor_of, is_convex
-from .kinds import Arrays, Edit, VariableEdit
-from .reoptimise import Factors, reoptimise
+from .kinds import Arrays, Edit, VariableEdit, with_count
+from .reoptimise import Workspace, reoptimise, workspace_of
+
+
+class Stored(NamedTuple):
+    """A workspace between two kernels, in the type of the data."""
+
+    workspace: Workspace
+    low_parts: Float[Array, "n n"] | None  # of the basis, whose rounding would pass for drift
+
+    @staticmethod
+    def of(workspace: Workspace) -> "Stored":
+        return Stored(workspace, low_parts(workspace.basis.directions))
+
+    def opened(self) -> Workspace:
+        basis = self.workspace.basis
+        directions = with_low_parts(basis.directions, self.low_parts)
+        return self.workspace._replace(basis=basis._replace(directions=directions))
 
 
 class Kept(NamedTuple):
     solution: Solution
-    factors: Factors
+    stored: Stored
     refactored: Flag
 
 
 class Attempt(NamedTuple):
-    """A result, and the rest of its `Factors`: a kernel would write the basis once for each use."""
+    solution: Solution
+    result: Result  # without its basis, which a kernel would write once for each use
+    stored: Stored
 
-    result: Result
-    duals: Float[Array, " n"]
-    units: Float[Array, " n"]
-    usable: Flag
+    def kept(self, data: Data, method: Method, refactored: Flag) -> Kept:
+        result = self.result._replace(basis=self.stored.workspace.basis)
+        solution = with_derivatives(data, result, self.solution, Needs(method.batching))
+        return Kept(solution, self.stored, refactored)
+
+
+def solve_and_keep(
+    qp: QP, method: Method, start: WarmStart | None
+) -> tuple[Kept, Float[Array, "*#batch n n"]]:
+    """Solve a batch, keeping its factors and the factor that proves it convex.
+
+    Not under `jit`, so that an eager call compiles no more of the engine than its problems need.
+    """
+    solution, result, *_ = find_optimum(qp, method, start, exact_basis=False)
+    return _keep(qp, solution, result, method)
 
 
 @jax.jit
-def solve_and_keep(qp: QP, method: Method, start: WarmStart | None) -> tuple[Kept, Array]:
-    """Solve a batch, keeping its factors and the factor that proves it convex."""
+def _keep(qp: QP, solution: Solution, result: Result, method: Method) -> tuple[Kept, Array]:
+    def keep_one(data: Data, solution: Solution, result: Result) -> Kept:
+        stored = run_kernel(_first_workspace, (data, result), method.batching)
+        result = result._replace(units=stored.workspace.units, regularised=jnp.array(False))
+        return Attempt(solution, result, stored).kept(data, method, jnp.array(False))
 
-    def solve_one(data: Data, start: WarmStart | None) -> Kept:
-        result = find_optimum(data, method, start).result
-        units = run_kernel(_units, lax.stop_gradient(data), method.batching)
-        return Kept(_solution(data, result, method), _factors_of(result, units), jnp.array(False))
+    def factor_one(Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
+        return run_kernel(_first_factor, Q, method.batching)
 
-    def factor_one(Q: Array) -> Array:
-        return run_kernel(_first_factor, lax.stop_gradient(Q), method.batching)
-
-    ranks = ranks_of(qp), jax.tree.map(lambda _: 1, start)
-    inverse_factor = over_leading_axes(factor_one, (qp.Q,), (2,))
-    return over_leading_axes(solve_one, (qp, start), ranks), inverse_factor
+    found = jax.tree.map(lambda leaf: leaf.ndim - result.status.ndim, (solution, result))
+    kept = over_leading_axes(keep_one, (qp, solution, result), (ranks_of(qp), *found))
+    return kept, over_leading_axes(factor_one, (qp.Q,), (2,))
 
 
 @functools.partial(jax.jit, static_argnames="fall_back")
 def apply_edit(
     old: QP,
-    factors: Factors,
-    inverse_factor: Array | None,
+    stored: Stored,
+    inverse_factor: Float[Array, "*#batch n n"] | None,
     edit: Edit,
     given: Arrays,
     method: Method,
@@ -77,60 +103,69 @@ def apply_edit(
     arrays: dict[str, Any] = edit.rewrite(arrays_of(old), given)
     # A traced index cannot raise, so one that is out of range makes the input invalid.
     arrays["c"] = jnp.where(edit.in_range(Layout.of(old)), arrays["c"], jnp.nan)
-    qp = QP(**arrays)
+    qp, workspace = QP(**arrays), stored.workspace
     if all(arrays.get(name) is getattr(old, name) for name in "QAG"):
         edit, inverse_factor = Edit(), None  # the factors fit as they are
-    batch_shape({"the old solution": (factors.x, 1), "the edit": (jnp.zeros(batch_of(qp)), 0)})
+    batch_shape({"the old solution": (workspace.x, 1), "the edit": (jnp.zeros(batch_of(qp)), 0)})
 
     def update_one_factor(inverse_factor: Array, Q: Array) -> Array:
-        Q = lax.stop_gradient(Q)
         inverse_factor = run_kernel(_update_factor, (inverse_factor, Q, edit), method.batching)
         # A Q that was not convex left nothing to update; one that seems not to be is asked again.
         return run_rarely(
             ~is_convex(inverse_factor), _inverse_factor, inverse_factor, Q, method.batching
         )
 
-    def edit_one(data: Data, factors: Factors) -> Kept:
-        fixed, factors, change = lax.stop_gradient((data, factors, edit))
-        attempt = run_kernel(_reoptimise, (fixed, factors, change, method), method.batching)
+    def edit_one(data: Data, stored: Stored, convex: Flag) -> Kept:
+        fixed = lax.stop_gradient(data)
+        attempt = run_kernel(_reoptimise, (fixed, stored, convex, edit, method), method.batching)
         failed = attempt.result.status == Status.INACCURATE
         if fall_back:
             attempt = run_rarely(failed, _solve_anew, attempt, (fixed, method), method.batching)
-        result, *rest = attempt
-        return Kept(_solution(data, result, method), Factors(result.basis, result.x, *rest), failed)
+        return attempt.kept(data, method, failed)
 
-    if inverse_factor is not None:
+    if inverse_factor is not None and isinstance(edit, VariableEdit):
         inverse_factor = over_leading_axes(update_one_factor, (inverse_factor, qp.Q), (2, 2))
-        factors = factors._replace(usable=factors.usable & is_convex(inverse_factor))
-    leading = factors.x.ndim - 1
-    ranks = jax.tree.map(lambda leaf: leaf.ndim - leading, factors)._replace(usable=0)
-    return qp, over_leading_axes(edit_one, (qp, factors), (ranks_of(qp), ranks)), inverse_factor
+    convex = jnp.array(True) if inverse_factor is None else is_convex(inverse_factor)
+    ranks = jax.tree.map(lambda leaf: leaf.ndim - workspace.usable.ndim, stored)
+    kept = over_leading_axes(edit_one, (qp, stored, convex), (ranks_of(qp), ranks, 0))
+    return qp, kept, inverse_factor
 
 
-def _reoptimise(inputs: Any) -> Attempt:
-    data, factors, edit, method = inputs
+def _first_workspace(inputs: tuple[Data, Result]) -> Stored:
+    data, result = inputs
+    return Stored.of(workspace_of(with_working_basis(result, data), result.status == Status.SOLVED))
+
+
+def _reoptimise(inputs: tuple[Data, Stored, Flag, Edit, Method]) -> Attempt:
+    data, stored, convex, edit, method = inputs
     problem = stack(data)
-    factors, steps = edit.refit(factors, problem, Layout.of(data))
+    workspace, steps = edit.refit(stored.opened(), problem, Layout.of(data))
     # The bounds come last, and an edit may bring the first of them or drop the infinite ones.
-    factors = factors._replace(basis=with_count(factors.basis, problem.k))
-    result, factors = reoptimise(problem, factors, method)
-    return Attempt(result._replace(steps=result.steps + steps), *factors[2:])
+    workspace = with_count(workspace, problem.k)._replace(usable=workspace.usable & convex)
+    result, usable = reoptimise(problem, workspace, method)
+    return _finished(data, problem, result._replace(steps=result.steps + steps), usable, method)
 
 
 def _solve_anew(attempt: Attempt, inputs: tuple[Data, Method]) -> Attempt:
-    result, (data, method) = attempt.result, inputs
+    (data, method), workspace = inputs, attempt.stored.workspace
     problem = stack(data)
-    side = jnp.where(attempt.usable, result.basis.side, 0)
-    side = jnp.where(jnp.isfinite(problem.limits(side)), side, 0)
-    guess = Guess(jnp.zeros_like(problem.c), side, None, attempt.usable)
-    result, _ = solve_in_attempts(
-        problem, Layout.of(data), method, guess, NO_TAPE, steps=result.steps
+    side, saturated = (
+        jnp.where(workspace.usable & jnp.isfinite(problem.limits(sides)), sides, 0)
+        for sides in (workspace.basis.side, workspace.saturated)
     )
-    return Attempt(result, *_factors_of(result, equilibrate(problem).units)[2:])
+    origin = jnp.zeros_like(problem.c)
+    guess = Guess(origin, side, None if problem.caps is None else saturated, workspace.usable)
+    result, _ = solve_in_attempts(
+        problem, Layout.of(data), method, guess, NO_TAPE, steps=attempt.result.steps
+    )
+    return _finished(data, problem, result, result.status == Status.SOLVED, method)
 
 
-def _units(data: Data) -> Float[Array, " n"]:
-    return equilibrate(stack(data)).units
+def _finished(data: Data, problem: Stacked, found: Result, usable: Flag, method: Method) -> Attempt:
+    result = settled(problem, found, tol_of(method, problem))
+    workspace = workspace_of(result._replace(multipliers=found.multipliers), usable)
+    without_basis = result._replace(basis=None)  # type: ignore[arg-type]
+    return Attempt(to_solution(data, problem, result), without_basis, Stored.of(workspace))
 
 
 def _inverse_factor(_: Any, Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -144,17 +179,3 @@ def _first_factor(Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
 def _update_factor(inputs: tuple[Array, Array, VariableEdit]) -> Float[Array, "n n"]:
     inverse_factor, Q, edit = inputs
     return edit.update_factor(inverse_factor, symmetric_part(Q))
-
-
-def _factors_of(result: Result, units: Float[Array, " n"]) -> Factors:
-    duals = gather(result.multipliers, result.basis.constraint)
-    return Factors(result.basis, result.x, duals, units, result.status == Status.SOLVED)
-
-
-def _solution(data: Data, result: Result, method: Method) -> Solution:
-    fixed = lax.stop_gradient(data)
-    problem = stack(fixed)
-    result = settled(problem, result, tol_of(method, problem))
-    return with_derivatives(
-        data, result, to_solution(fixed, problem, result), Needs(method.batching)
-    )

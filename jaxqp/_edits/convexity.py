@@ -1,15 +1,17 @@
 """An inverse Cholesky factor that proves Q convex, updated in O(n^2) as a variable changes.
 
 A working set's basis sees Q only on a face. The factor is a matrix J with `J (Q + E) J' = I`,
-where the diagonal E is just larger than Q's rounding. It is finite only if Q is convex.
+where the diagonal E is just larger than Q's rounding. It is finite only if Q is semidefinite.
+Of any other Q the engine is asked again whenever an edit changes the null space of A, or Q on it.
 """
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arrays.tolerances import convexity_margin, tiny
+from .._arrays.tolerances import tiny
 from .._arrays.vectors import Index, indices, put
+from .._engine.convexity import margin_of
 from .._jax.control import repeat
 from .._linalg.basis import Projection, reflect
 from .._linalg.cholesky import inverse_cholesky
@@ -17,7 +19,7 @@ from .._linalg.face import diagonal
 
 
 def inverse_factor_of(Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    return inverse_cholesky(Q + _margin(Q) * jnp.eye(len(Q), dtype=Q.dtype))
+    return inverse_cholesky(Q, _diagonal_shift(Q))
 
 
 def is_convex(inverse_factor: Float[Array, "*batch n n"]) -> Bool[Array, "*batch"]:
@@ -38,7 +40,7 @@ def with_variable(
     inverse_factor: Float[Array, "n n"], Q: Float[Array, "n n"], variable: Index
 ) -> Float[Array, "n n"]:
     """Fill a variable's zero row and column, by Gram-Schmidt, twice."""
-    margin = _margin(Q)
+    margin = _diagonal_shift(Q)
 
     def conjugate(_: Index, row: Float[Array, " n"]) -> Float[Array, " n"]:
         return row - (inverse_factor @ (Q @ row + margin * row)) @ inverse_factor
@@ -47,6 +49,7 @@ def with_variable(
     return put(inverse_factor, variable, row * lax.rsqrt(row @ (Q @ row + margin * row)))
 
 
-def _margin(Q: Float[Array, "n n"]) -> Float[Array, " n"]:
-    own = jnp.abs(diagonal(Q))
-    return jnp.where(own > 0, convexity_margin(Q.dtype, len(Q)) * own, tiny(Q.dtype) ** 0.5)
+def _diagonal_shift(Q: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """E. Each entry goes by its own variable alone, so that an edit leaves the others valid."""
+    sizes = jnp.abs(diagonal(Q))
+    return jnp.where(sizes > 0, margin_of(Q, sizes, borrows=False), tiny(Q.dtype) ** 0.5)

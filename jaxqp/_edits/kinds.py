@@ -12,21 +12,27 @@ from jaxtyping import Array, Float
 
 from .._arrays.vectors import Flag, Index, Scalar, indices, largest, put, take
 from .._homotopy import updates
-from .._homotopy.updates import Gauge, without
-from .._jax.control import cond
+from .._homotopy.updates import Scales, without
+from .._jax.control import update_if
 from .._linalg.face import diagonal
 from .._model.inputs import batch_shape, check_shape
 from .._model.layout import Layout
 from .._model.stacked import Stacked
 from . import convexity
-from .reoptimise import Factors
+from .reoptimise import Workspace
 
 Arrays = dict[str, Array]
-NO_LIMITS = {"h": np.inf, "h_lower": -np.inf, "ub": np.inf, "lb": -np.inf}
+NO_LIMITS = {"h": np.inf, "h_lower": -np.inf, "ub": np.inf, "lb": -np.inf, "penalty": np.inf}
+ROW_VECTORS = {"A": ("b",), "G": ("h", "h_lower", "penalty")}
 
 
 class Edit(eqx.Module):
-    """New costs or limits. The other edits refine this one."""
+    """New costs, limits or penalties. The other edits refine this one."""
+
+    @property
+    def may_lose_convexity(self) -> bool:
+        """Whether it can change Q on the null space of A, or widen that."""
+        return False
 
     def rewrite(self, arrays: Arrays, given: Arrays) -> Arrays:
         return arrays | given
@@ -34,66 +40,89 @@ class Edit(eqx.Module):
     def in_range(self, layout: Layout) -> Flag | bool:
         return True
 
-    def refit(self, factors: Factors, problem: Stacked, layout: Layout) -> tuple[Factors, Index]:
-        """Factors that fit the matrices of the edited problem, and the steps that this took."""
-        return factors, jnp.int32(0)
+    def refit(
+        self, workspace: Workspace, problem: Stacked, layout: Layout
+    ) -> tuple[Workspace, Index]:
+        """A workspace that fits the matrices of the edited problem, and the steps that this took."""
+        return workspace, jnp.int32(0)
 
 
-class AddConstraint(Edit):
+class AddRow(Edit):
+    matrix: str = eqx.field(static=True)  # "A" or "G"
+
     def rewrite(self, arrays: Arrays, given: Arrays) -> Arrays:
-        G = arrays.get("G", jnp.zeros((0, arrays["c"].shape[-1]), arrays["c"].dtype))
-        limits = {name: _grown(arrays[name], name) for name in ("h", "h_lower") if name in arrays}
-        arrays = arrays | limits | {"G": _grown(G, "G", -2)}
-        return SetConstraint(jnp.int32(G.shape[-2])).rewrite(arrays, given)
+        c, names = arrays["c"], ROW_VECTORS[self.matrix]
+        rows = arrays.get(self.matrix, jnp.zeros((0, c.shape[-1]), c.dtype))
+        vectors = {name: _grown(arrays[name], name) for name in names if name in arrays}
+        arrays = arrays | vectors | {self.matrix: _grown(rows, self.matrix, -2)}
+        return SetRow(self.matrix, jnp.int32(rows.shape[-2])).rewrite(arrays, given)
 
-    def refit(self, factors: Factors, problem: Stacked, layout: Layout) -> tuple[Factors, Index]:
-        basis = updates.with_constraint(factors.basis, problem.m - 1)
-        return factors._replace(basis=basis), jnp.int32(0)
+    def refit(
+        self, workspace: Workspace, problem: Stacked, layout: Layout
+    ) -> tuple[Workspace, Index]:
+        at, saturated = (layout.p if self.matrix == "A" else problem.m) - 1, workspace.saturated
+        return workspace._replace(
+            basis=updates.with_constraint(workspace.basis, at),
+            saturated=jnp.concatenate([jnp.pad(saturated[:at], (0, 1)), saturated[at:]]),
+        ), jnp.int32(0)
 
 
-class SetConstraint(Edit):
+class SetRow(Edit):
+    matrix: str = eqx.field(static=True)
     row: Index
 
+    @property
+    def may_lose_convexity(self) -> bool:
+        return self.matrix == "A"
+
     def in_range(self, layout: Layout) -> Flag:
-        return (self.row >= 0) & (self.row < layout.m)
+        return (self.row >= 0) & (self.row < (layout.p if self.matrix == "A" else layout.m))
+
+    def constraint(self, layout: Layout) -> Index:
+        return self.row if self.matrix == "A" else layout.p + self.row
 
     def rewrite(self, arrays: Arrays, given: Arrays) -> Arrays:
-        m, n = arrays["G"].shape[-2:]
-        arrays, given = dict(arrays), dict(given)
+        rows = arrays[self.matrix]
+        (m, n), arrays, given = rows.shape[-2:], dict(arrays), dict(given)
         if "row" in given:
             row = _column("row", given.pop("row"), n, f"Q has {n} variables")
             here = (indices(m) == self.row)[:, None]
-            batch_shape({"G": (arrays["G"], 2), "row": (row, 1)})
-            arrays["G"] = jnp.where(here, row[..., None, :], arrays["G"])
+            batch_shape({self.matrix: (rows, 2), "row": (row, 1)})
+            arrays[self.matrix] = jnp.where(here, row[..., None, :], rows)
         return arrays | _with_entries(arrays, given, self.row, m)
 
-    def refit(self, factors: Factors, problem: Stacked, layout: Layout) -> tuple[Factors, Index]:
-        slot, gauge = (
-            take(factors.basis.slot, layout.p + self.row),
-            Gauge.of(problem, factors.units),
+    def refit(
+        self, workspace: Workspace, problem: Stacked, layout: Layout
+    ) -> tuple[Workspace, Index]:
+        slot = take(workspace.basis.slot, self.constraint(layout))
+        scales = Scales.of(problem, workspace.units)
+        basis = update_if(
+            slot >= 0, lambda old: updates.free_slot(problem.Q, old, slot, scales), workspace.basis
         )
-        basis = cond(
-            slot >= 0,
-            lambda: updates.free_slot(problem.Q, factors.basis, slot, gauge),
-            lambda: factors.basis,
-        )
-        return factors._replace(basis=basis), (slot >= 0).astype(jnp.int32)
+        return workspace._replace(basis=basis), (slot >= 0).astype(jnp.int32)
 
 
-class RemoveConstraint(SetConstraint):
+class RemoveRow(SetRow):
     def rewrite(self, arrays: Arrays, given: Arrays) -> Arrays:
-        return _without(arrays, self.row, {"G": (-2,), "h": (-1,), "h_lower": (-1,)})
+        axes: dict[str, tuple[int, ...]] = dict.fromkeys(ROW_VECTORS[self.matrix], (-1,))
+        return _without(arrays, self.row, axes | {self.matrix: (-2,)})
 
-    def refit(self, factors: Factors, problem: Stacked, layout: Layout) -> tuple[Factors, Index]:
-        factors, steps = super().refit(factors, problem, layout)
-        basis = updates.without_constraint(factors.basis, layout.p + self.row)
-        return factors._replace(basis=basis), steps
+    def refit(
+        self, workspace: Workspace, problem: Stacked, layout: Layout
+    ) -> tuple[Workspace, Index]:
+        (workspace, steps), at = super().refit(workspace, problem, layout), self.constraint(layout)
+        basis = updates.without_constraint(workspace.basis, at)
+        return workspace._replace(basis=basis, saturated=without(workspace.saturated, at)), steps
 
 
 class VariableEdit(Edit):
     """An edit that changes Q, and so has to keep the factor that proves it convex."""
 
     variable: Index
+
+    @property
+    def may_lose_convexity(self) -> bool:
+        return True
 
     def in_range(self, layout: Layout) -> Flag | bool:
         return (self.variable >= 0) & (self.variable < layout.n)
@@ -118,11 +147,13 @@ class SetVariable(VariableEdit):
                 arrays[name] = jnp.where(here[:, None], column[..., None, :], arrays[name])
         return arrays | _with_entries(arrays, given, self.variable, n)
 
-    def refit(self, factors: Factors, problem: Stacked, layout: Layout) -> tuple[Factors, Index]:
-        basis = updates.with_count(factors.basis, problem.k)
-        basis, slot = updates.take_out_variable(basis, self.variable, factors.units)
-        left = jnp.sum(factors.basis.held & ~basis.held, dtype=jnp.int32)
-        return _brought_in(factors._replace(basis=basis), problem, self.variable, slot), left
+    def refit(
+        self, workspace: Workspace, problem: Stacked, layout: Layout
+    ) -> tuple[Workspace, Index]:
+        basis = updates.with_count(workspace.basis, problem.k)
+        basis, slot = updates.take_out_variable(basis, self.variable, workspace.units)
+        left = jnp.sum(workspace.basis.held & ~basis.held, dtype=jnp.int32)
+        return _brought_in(workspace._replace(basis=basis), problem, self.variable, slot), left
 
     def update_factor(self, inverse_factor: Float[Array, "n n"], Q: Float[Array, "n n"]) -> Array:
         inverse_factor = convexity.without_variable(inverse_factor, self.variable)
@@ -138,12 +169,15 @@ class AddVariable(VariableEdit):
         grown["Q"] = _grown(grown["Q"], "Q", -2)
         return SetVariable(self.variable).rewrite(arrays | grown, given)
 
-    def refit(self, factors: Factors, problem: Stacked, layout: Layout) -> tuple[Factors, Index]:
-        basis, x, duals, units, usable = factors
+    def refit(
+        self, workspace: Workspace, problem: Stacked, layout: Layout
+    ) -> tuple[Workspace, Index]:
+        basis, x, duals, saturated, units, usable = workspace
         basis = updates.with_count(updates.with_empty_slot(basis), problem.k)
         x = jnp.append(x, jnp.clip(0, *(bound[-1] for bound in problem.bounds)))
-        factors = Factors(basis, x, jnp.pad(duals, (0, 1)), jnp.append(units, units.max()), usable)
-        return _brought_in(factors, problem, self.variable, self.variable), jnp.int32(0)
+        duals, units = jnp.pad(duals, (0, 1)), jnp.append(units, units.max())
+        workspace = Workspace(basis, x, duals, saturated, units, usable)
+        return _brought_in(workspace, problem, self.variable, self.variable), jnp.int32(0)
 
     def update_factor(self, inverse_factor: Float[Array, "n n"], Q: Float[Array, "n n"]) -> Array:
         return convexity.with_variable(jnp.pad(inverse_factor, (0, 1)), Q, self.variable)
@@ -153,15 +187,17 @@ class RemoveVariable(VariableEdit):
     def rewrite(self, arrays: Arrays, given: Arrays) -> Arrays:
         return _without(arrays, self.variable, _VARIABLE_AXES)
 
-    def refit(self, factors: Factors, problem: Stacked, layout: Layout) -> tuple[Factors, Index]:
-        old, x, duals, units, usable = factors
+    def refit(
+        self, workspace: Workspace, problem: Stacked, layout: Layout
+    ) -> tuple[Workspace, Index]:
+        old, x, duals, saturated, units, usable = workspace
         basis, slot = updates.take_out_variable(old, self.variable, units)
         left = jnp.sum(old.held & ~basis.held, dtype=jnp.int32)
         basis = updates.without_empty_slot(basis, self.variable, slot)
         if problem.bounded:
             basis = updates.without_constraint(basis, problem.m + self.variable)
         x, units = without(x, self.variable), without(units, self.variable)
-        return Factors(basis, x, without(duals, slot), units, usable), left
+        return Workspace(basis, x, without(duals, slot), saturated, units, usable), left
 
     def update_factor(self, inverse_factor: Float[Array, "n n"], Q: Float[Array, "n n"]) -> Array:
         inverse_factor = convexity.without_variable(inverse_factor, self.variable)
@@ -171,17 +207,23 @@ class RemoveVariable(VariableEdit):
 _VARIABLE_AXES = {"Q": (-2, -1), "c": (-1,), "A": (-1,), "G": (-1,), "lb": (-1,), "ub": (-1,)}
 
 
-def _brought_in(factors: Factors, problem: Stacked, variable: Index, slot: Index) -> Factors:
-    units = put(factors.units, variable, _unit_of(problem, variable, factors.units))
-    gauge = Gauge.of(problem, units)
-    basis = updates.bring_in_variable(problem, factors.basis, variable, slot, gauge)
-    return factors._replace(basis=basis, units=units)
+def with_count(workspace: Workspace, k: int) -> Workspace:
+    """Add or drop bounds that are not held, until there are k constraints."""
+    saturated = jnp.pad(workspace.saturated, (0, k))[:k]
+    return workspace._replace(basis=updates.with_count(workspace.basis, k), saturated=saturated)
+
+
+def _brought_in(workspace: Workspace, problem: Stacked, variable: Index, slot: Index) -> Workspace:
+    units = put(workspace.units, variable, _unit_of(problem, variable, workspace.units))
+    scales = Scales.of(problem, units)
+    basis = updates.bring_in_variable(problem, workspace.basis, variable, slot, scales)
+    return workspace._replace(basis=basis, units=units)
 
 
 def _unit_of(problem: Stacked, variable: Index, units: Float[Array, " n"]) -> Scalar:
     """A variable's present unit or, if that is far off, one in which it weighs like the rest."""
     alone = (indices(problem.n) == variable).astype(units.dtype)
-    others = Gauge.of(problem, units * (1 - alone))
+    others = Scales.of(problem, units * (1 - alone))
     own = jnp.append(problem.rows @ alone, jnp.sqrt(jnp.abs(diagonal(problem.Q) @ alone)))
     theirs = jnp.append(others.norms[: problem.m], jnp.sqrt(others.stiffness))
     weight, present = largest(jnp.where(theirs > 0, own / theirs, 0)), take(units, variable)
@@ -199,14 +241,16 @@ def _with_entries(arrays: Arrays, entries: Arrays, index: Index, size: int) -> A
     """The vectors that `entries` names, each with one entry replaced."""
     changed = {}
     for name, entry in entries.items():
-        vector = arrays[name] if name in arrays else jnp.full(size, NO_LIMITS[name], entry.dtype)
+        vector = (
+            arrays[name] if name in arrays else jnp.full(size, NO_LIMITS.get(name, 0), entry.dtype)
+        )
         batch_shape({name: (vector, 1), "its new entry": (entry, 0)})
         changed[name] = jnp.where(indices(size) == index, entry[..., None], vector)
     return changed
 
 
 def _grown(array: Array, name: str, axis: int = -1) -> Array:
-    """With one more entry along an axis: zero, or for a limit, none."""
+    """With one more entry along an axis: zero, or for a limit or a penalty, none."""
     widths = [(0, int(at == axis)) for at in range(-array.ndim, 0)]
     return jnp.pad(array, widths, constant_values=NO_LIMITS.get(name, 0))
 

@@ -1,92 +1,114 @@
 """From the factors of an old optimum to the checked optimum of an edited problem.
 
-The old point is the exact optimum of some problem with the new matrices: the one whose cost
-balances its multipliers and whose limits fit it. The optimum is followed from there to the new
-cost and limits. That first problem absorbs the point's rounding, so none passes from edit to edit.
+The old point is the exact optimum of some problem with the new matrices and penalties: the one
+whose cost balances its multipliers and whose limits fit it. The optimum is followed from there to
+the new cost and limits. That first problem absorbs the point's rounding, so none passes from edit
+to edit.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._arrays.tolerances import noise
-from .._arrays.vectors import Flag, Index, first, gather, indices, take
+from .._arrays.tolerances import data_noise, is_widened, noise, spillover
+from .._arrays.vectors import Flag, Index, first, gather, indices, inner, take
 from .._engine.certificates import check_ray, refine_ray
 from .._engine.result import Result, result_of
-from .._engine.verify import check_optimum, polish
-from .._homotopy.step import (
-    HomotopyState,
-    Line,
-    proof_of_infeasibility,
-    set_out,
-    step,
-)
-from .._homotopy.updates import Gauge, best_to_replace, enter, entry_of, free_slot
-from .._jax.control import cond, while_loop
+from .._engine.screen import screen
+from .._engine.verify import Checked, polish
+from .._homotopy.line import HomotopyState, Line, by_limit
+from .._homotopy.step import initial_state, proof_of_infeasibility, step
+from .._homotopy.updates import Scales, best_to_replace, enter, entry_of, free_slot, is_sound
+from .._jax.control import update_if, while_loop
+from .._jax.form import data_type
 from .._linalg.basis import Basis
 from .._methods.base import Method, step_budget, tol_of, usual_budget
 from .._model.solution import RUNNING, Status, status_of
-from .._model.stacked import Stacked
+from .._model.stacked import Saturated, Stacked
 
-MAX_PASSES = 3
+BUDGET_SHARE = 4  # an edit that cycles leaves the rest of the steps for a fresh solve
 
 
-class Factors(NamedTuple):
+class Workspace(NamedTuple):
     """What one edit hands to the next."""
 
     basis: Basis
     x: Float[Array, " n"]
     duals: Float[Array, " n"]  # per slot
+    saturated: Float[Array, " k"]  # zeros without soft rows, so that any edit may bring the first
     units: Float[Array, " n"]
     usable: Flag  # false if a failure left no basis
 
 
-def reoptimise(problem: Stacked, factors: Factors, method: Method) -> tuple[Result, Factors]:
-    """A result that passed its check, or else INACCURATE. The basis must fit the matrices."""
-    gauge, tol = Gauge.of(problem, factors.units), tol_of(method, problem)
-    multipliers = gather(factors.duals, factors.basis.slot)
-    basis, released = _release_lost_limits(problem, factors.basis, gauge)
-    basis = _hold_pinned(problem, basis, gauge)
-    signed = (basis.side * multipliers > 0) | (problem.pinned & (basis.side != 0))
-    multipliers = jnp.where(signed, multipliers, 0)
+def workspace_of(result: Result, usable: Flag) -> Workspace:
+    duals = gather(result.multipliers, result.basis.constraint)
+    saturated = jnp.zeros_like(result.multipliers) if result.saturated is None else result.saturated
+    return Workspace(result.basis, result.x, duals, saturated, result.units, usable)
 
-    line = _line_to(problem, factors.x, multipliers, basis)
-    usable = factors.usable & _is_valid(problem, line)
-    budget = min(step_budget(method, problem), usual_budget(problem) // 4)
-    state = set_out(jnp.zeros_like(gauge.stiffness), problem, factors.x, multipliers, basis, gauge)
-    state = state._replace(steps=released, status=status_of((~usable, Status.INACCURATE)))
-    state, cost, ray = _follow(line, gauge, state, budget)
 
-    bounded = ~jnp.any(ray != 0)
+def reoptimise(given: Stacked, workspace: Workspace, method: Method) -> tuple[Result, Flag]:
+    """A result that passed its check, or else INACCURATE; and whether its basis is usable.
+
+    The workspace must fit the matrices. A failure keeps its multipliers, for the next edit.
+    """
+    problem, fault, farkas = screen(given)
+    scales = Scales.of(problem, workspace.units)
+    usable = workspace.usable & (fault != Status.INVALID_INPUT)
+    line, state = _start(problem, workspace, scales)
+    state = state._replace(status=jnp.where(usable, fault, Status.INACCURATE))
+    budget = min(step_budget(method, problem), usual_budget(problem) // BUDGET_SHARE)
+    state, cost, ray = _follow(line, scales, state, budget)
+
+    bounded, (side, saturated) = ~jnp.any(ray != 0), state.working_set()
+    state = state._replace(basis=state.basis._replace(side=side))
     reached = problem._replace(c=jnp.where(bounded, problem.c, cost))
-    optimum = polish(reached, state.basis, state.x, state.multipliers, None, gauge.units, -1.0)
-    arrived = (state.status == Status.SOLVED) & ~optimum.doubtful & (optimum.error <= tol)
-    result = cond(
-        arrived & bounded,
-        lambda: result_of(
-            optimum, state.basis, None, gauge.units, jnp.int32(Status.SOLVED), state.steps
-        ),
-        lambda: _failure(problem, state, ray, arrived, gauge.units),
-    )
-    duals = gather(
-        jnp.where(arrived, optimum.multipliers, state.multipliers), state.basis.constraint
-    )
-    return result, Factors(result.basis, result.x, duals, gauge.units, usable)
+    optimum, arrived = _polished(reached, state, saturated, scales, tol_of(method, problem))
+
+    def diagnose(_: object) -> tuple[Index, Array, Array]:
+        return _diagnosis(problem, state, ray, arrived, scales.units)
+
+    status = status_of((fault != RUNNING, fault), (True, Status.SOLVED))
+    fails = (fault == RUNNING) & ~(arrived & bounded)
+    status, farkas, ray = update_if(fails, diagnose, (status, farkas, ray))
+    result = result_of(optimum, state.basis, saturated, scales.units, status, state.steps)
+    return result._replace(
+        x=jnp.where(arrived, optimum.x, state.x),
+        multipliers=jnp.where(arrived, optimum.multipliers, state.multipliers),
+        farkas=farkas,
+        ray=ray,
+    ), usable
 
 
-def _release_lost_limits(problem: Stacked, basis: Basis, gauge: Gauge) -> tuple[Basis, Index]:
-    def lost(basis: Basis) -> Array:
+def _start(problem: Stacked, workspace: Workspace, scales: Scales) -> tuple[Line, HomotopyState]:
+    """As much of the old working set and of its multipliers as the new problem allows."""
+    basis, released = _release_lost_limits(problem, workspace.basis, scales)
+    basis = _hold_pinned(problem, basis, scales)
+    multipliers = gather(workspace.duals, workspace.basis.slot)
+    signed = (basis.side * multipliers > 0) | (problem.pinned & (basis.side != 0))
+    multipliers, saturated = jnp.where(signed, multipliers, 0), None
+    if problem.caps is not None:
+        stays = problem.soft & jnp.isfinite(problem.limits(workspace.saturated))
+        saturated = jnp.where(stays, workspace.saturated, 0)
+        multipliers = jnp.clip(multipliers, -problem.caps, problem.caps) + problem.capped(saturated)
+    line = _line_to(problem, workspace.x, multipliers, basis.side, saturated)
+    zero, limits = jnp.zeros_like(scales.stiffness), by_limit(basis, saturated)
+    state = initial_state(zero, problem, workspace.x, multipliers, *limits, scales)
+    return line, state._replace(steps=released)
+
+
+def _release_lost_limits(problem: Stacked, basis: Basis, scales: Scales) -> tuple[Basis, Index]:
+    def lost(basis: Basis) -> Bool[Array, " k"]:
         return jnp.isinf(problem.limits(basis.side))
 
     def release(basis: Basis) -> Basis:
-        return free_slot(problem.Q, basis, take(basis.slot, first(lost(basis))), gauge)
+        return free_slot(problem.Q, basis, take(basis.slot, first(lost(basis))), scales)
 
     count = jnp.sum(lost(basis), dtype=jnp.int32)
     return while_loop(lambda basis: jnp.any(lost(basis)), release, basis), count
 
 
-def _hold_pinned(problem: Stacked, basis: Basis, gauge: Gauge) -> Basis:
+def _hold_pinned(problem: Stacked, basis: Basis, scales: Scales) -> Basis:
     """Hold every pinned constraint that the others do not imply, even if it is met already."""
 
     def next_after(k: Index, basis: Basis) -> Index:
@@ -96,24 +118,36 @@ def _hold_pinned(problem: Stacked, basis: Basis, gauge: Gauge) -> Basis:
     def hold_next(carry: tuple[Basis, Index]) -> tuple[Basis, Index]:
         basis, k = carry
         coordinates = problem.image(basis.directions, k)
-        entry = entry_of(basis, coordinates, take(gauge.norms, k), gauge.lengths(basis))
+        entry = entry_of(basis, coordinates, take(scales.norms, k), scales.lengths(basis))
         slot, found = best_to_replace(entry, gather(~problem.pinned, basis.constraint) > 0)
-        fits = entry.independent | found
-        basis = cond(fits, lambda: enter(basis, entry, slot, k, 1.0), lambda: basis)
+        basis = update_if(entry.independent | found, lambda b: enter(b, entry, slot, k, 1.0), basis)
         return basis, next_after(k, basis)
 
     start = basis, next_after(jnp.int32(-1), basis)
     return while_loop(lambda carry: carry[1] < problem.k, hold_next, start)[0]
 
 
-def _line_to(problem: Stacked, x: Array, multipliers: Array, basis: Basis) -> Line:
+def _line_to(
+    problem: Stacked,
+    x: Float[Array, " n"],
+    multipliers: Float[Array, " k"],
+    side: Float[Array, " k"],
+    saturated: Saturated,
+) -> Line:
     """From a problem whose optimum is the given point, at t = 0, to `problem`, at t = 1."""
     values = problem.values(x)
-    # A violated limit starts as far beyond x as it ends before it, so that they do not all tie.
+    # A limit on the wrong side of x starts at its mirror image, so that they do not all tie.
     upper = jnp.maximum(problem.upper, 2 * values - problem.upper)
     lower = jnp.minimum(problem.lower, 2 * values - problem.lower)
-    upper = jnp.where((basis.side > 0) | problem.pinned, values, upper)
-    lower = jnp.where((basis.side < 0) | problem.pinned, values, lower)
+    upper = jnp.where((side > 0) | problem.pinned, values, upper)
+    lower = jnp.where((side < 0) | problem.pinned, values, lower)
+    if saturated is not None:
+        above = jnp.minimum(problem.upper, 2 * values - problem.upper)
+        below = jnp.maximum(problem.lower, 2 * values - problem.lower)
+        upper, lower = (
+            jnp.where(saturated > 0, above, upper),
+            jnp.where(saturated < 0, below, lower),
+        )
     c = -(problem.Q @ x + problem.combine(multipliers))
     return Line(
         problem._replace(c=c, lower=lower, upper=upper),
@@ -123,56 +157,91 @@ def _line_to(problem: Stacked, x: Array, multipliers: Array, basis: Basis) -> Li
     )
 
 
-def _is_valid(problem: Stacked, line: Line) -> Flag:
-    """A NaN or an infinity in a matrix shows in the line's cost."""
-    limits_valid = (problem.lower < jnp.inf) & (problem.upper > -jnp.inf)
-    return jnp.all(limits_valid) & jnp.all(jnp.isfinite(line.dc))
+class _Progress(NamedTuple):
+    state: HomotopyState
+    c: Float[Array, " n"]  # this and the next as in the line, until a ray stops the cost
+    dc: Float[Array, " n"]
+    ray: Float[Array, " n"]
+    waived: Bool[Array, " k"]  # dependent rows that disagree by the data's rounding alone
 
 
 def _follow(
-    line: Line, gauge: Gauge, state: HomotopyState, budget: int
-) -> tuple[HomotopyState, Array, Array]:
+    line: Line, scales: Scales, state: HomotopyState, budget: int
+) -> tuple[HomotopyState, Float[Array, " n"], Float[Array, " n"]]:
     """Move to t = 1. Also returns the cost there and, if one turned up, an unbounded ray.
 
     A ray proves nothing unless the problem is feasible, so the cost stops and the limits go on.
     """
+    end, widened = jnp.ones_like(state.t), is_widened(state.x.dtype)
 
-    def advance(
-        carry: tuple[HomotopyState, Array, Array, Array],
-    ) -> tuple[HomotopyState, Array, Array, Array]:
-        state, c, dc, ray = carry
-        moving = line._replace(origin=line.origin._replace(c=c), dc=dc)
-        state, heading, _ = step(moving, gauge, state, jnp.ones_like(state.t))
-        escaped = state.status == Status.UNBOUNDED
-        return (
-            state._replace(status=jnp.where(escaped, RUNNING, state.status)),
+    def advance(progress: _Progress) -> _Progress:
+        state, c, dc, ray, waived = progress
+        origin = line.origin._replace(c=c)
+        origin = _without_limits(origin, waived) if widened else origin
+        state, tangent, _ = step(line._replace(origin=origin, dc=dc), scales, state, end)
+        goes_on = escaped = state.status == Status.UNBOUNDED
+        if widened:
+            forgiven = _is_blocked_by_rounding(line.at(end), state)
+            waived |= forgiven & (state.farkas != 0) & (state.basis.side == 0)
+            goes_on |= forgiven
+        return _Progress(
+            state._replace(status=jnp.where(goes_on, RUNNING, state.status)),
             jnp.where(escaped, c + state.t * dc, c),
             jnp.where(escaped, 0, dc),
-            jnp.where(escaped, heading.dx, ray),
+            jnp.where(escaped, tangent.dx, ray),
+            waived,
         )
 
-    state, c, dc, ray = while_loop(
-        lambda carry: (carry[0].status == RUNNING) & (carry[0].steps <= budget),
+    nothing = jnp.zeros_like(state.x), jnp.zeros(line.origin.k, bool)
+    state, c, dc, ray, _ = while_loop(
+        lambda progress: (progress.state.status == RUNNING) & (progress.state.steps <= budget),
         advance,
-        (state, line.origin.c, line.dc, jnp.zeros_like(state.x)),
+        _Progress(state, line.origin.c, line.dc, *nothing),
     )
     return state, c + dc, ray
 
 
-def _failure(
-    problem: Stacked, state: HomotopyState, ray: Array, feasible: Flag, units: Array
-) -> Result:
+def _without_limits(problem: Stacked, rows: Bool[Array, " k"]) -> Stacked:
+    lower, upper = jnp.where(rows, -jnp.inf, problem.lower), jnp.where(rows, jnp.inf, problem.upper)
+    return problem._replace(lower=lower, upper=upper)
+
+
+def _is_blocked_by_rounding(problem: Stacked, state: HomotopyState) -> Flag:
+    limits = problem.limits(state.farkas)
+    limits = jnp.where(jnp.isfinite(limits), limits, 0)
+    terms = inner(jnp.abs(state.farkas), problem.sizes(jnp.abs(state.x)) + jnp.abs(limits))
+    slight = -inner(state.farkas, limits) <= data_noise(terms.dtype) * terms
+    return (state.status == Status.INFEASIBLE) & jnp.any(state.farkas != 0) & slight
+
+
+def _polished(
+    problem: Stacked, state: HomotopyState, saturated: Saturated, scales: Scales, tol: float
+) -> tuple[Checked, Flag]:
+    """The minimum on the last face, and whether it and the basis pass their checks."""
+    dtype, units = state.x.dtype, scales.units
+    # Refinement does not reach the rounding that x has gathered along flat directions.
+    x = jnp.where(jnp.abs(state.x) <= noise(dtype) * state.extent * units, 0, state.x)
+    finished = state.status == Status.SOLVED
+    enough = jnp.where(finished, -1, jnp.inf)
+    optimum = polish(problem, state.basis, x, state.multipliers, saturated, units, enough)
+    if is_widened(dtype):  # a fresh solve would do much better than `tol`
+        tol = min(tol, data_noise(dtype) / spillover(data_type(dtype)))
+    passes = ~optimum.doubtful & (optimum.error <= tol) & is_sound(problem, state.basis, scales)
+    return optimum, finished & passes
+
+
+def _diagnosis(
+    problem: Stacked,
+    state: HomotopyState,
+    ray: Float[Array, " n"],
+    feasible: Flag,
+    units: Float[Array, " n"],
+) -> tuple[Index, Float[Array, " k"], Float[Array, " n"]]:
+    """The status of an edit that found no optimum, and its certificates."""
     farkas, infeasible = proof_of_infeasibility(problem, state)
-    crossed = jnp.any(problem.lower - problem.upper > noise(ray.dtype) * jnp.abs(problem.upper))
     ray, unbounded = check_ray(problem, refine_ray(problem, state.basis, ray, units))
+    infeasible, unbounded = infeasible & (state.status == Status.INFEASIBLE), unbounded & feasible
     status = status_of(
-        ((state.status == Status.INFEASIBLE) & (infeasible | crossed), Status.INFEASIBLE),
-        (feasible & unbounded, Status.UNBOUNDED),
-        (True, Status.INACCURATE),
+        (infeasible, Status.INFEASIBLE), (unbounded, Status.UNBOUNDED), (True, Status.INACCURATE)
     )
-    zero = jnp.zeros_like(farkas)
-    measured = check_optimum(problem, state.x, zero, zero)
-    return result_of(measured, state.basis, None, units, status, state.steps)._replace(
-        farkas=jnp.where((status == Status.INFEASIBLE) & infeasible, farkas, 0),
-        ray=jnp.where(status == Status.UNBOUNDED, ray, 0),
-    )
+    return status, jnp.where(infeasible, farkas, 0), jnp.where(unbounded, ray, 0)

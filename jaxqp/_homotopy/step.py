@@ -1,200 +1,105 @@
 """Following the optimum while the costs and the limits move along a line.
 
 This is the parametric step of Tone, "Postoptimization of quadratic programming" (1976), section 7,
-on a conjugate basis. Each limit has a *room*: its multiplier if the limit is held, else its slack.
-While the working set stands, the rooms are linear in t. The first to run out changes it:
+on a conjugate basis. The first room to run out changes the working set:
 
-- a multiplier: its constraint is released;
-- a slack: its constraint is held. If it depends on the working set, the multipliers jump until one
-  vanishes and makes way; if none does, the problem is infeasible from here on.
+- a multiplier reaches zero, or its cap: its limit is released, and becomes slack, or violated;
+- a constraint's value reaches a limit, from either side: that is held. If it depends on the working
+  set, the multipliers jump until one of them makes way or its own has crossed its whole range. If
+  nothing stops the jump, the problem is infeasible from here on.
 
 Where the cost comes to slope along a flat direction, x jumps down it before t moves on; if nothing
-stops x, the problem is unbounded from here on. Ties are broken by an infinitesimal, irregular extra
-room for every limit, which is the perturbation method and rules out cycling.
-
-Vectors of length 2k list the upper limits, then the lower ones.
+stops x, the problem is unbounded from here on.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
-from .._arrays.tolerances import least_pivot, negligible, noise
-from .._arrays.vectors import Flag, Index, Scalar, gather, indices, largest, put, ratio_test, take
+from .._arrays.vectors import Flag, Index, Scalar, gather, indices, largest, put, take
 from .._engine.certificates import check_farkas, refine_farkas
 from .._jax.control import cond
 from .._linalg.basis import Basis
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
-from .updates import Gauge, enter, entry_of, free_slot
+from .line import HomotopyState, Line, Violated, both, fixed_multipliers, held_limits
+from .rooms import (
+    Event,
+    Rooms,
+    Tangent,
+    dual_rooms,
+    first_to_run_out,
+    irregular,
+    per_room,
+    rooms_of,
+    tangent_of,
+)
+from .updates import Entry, Scales, enter, entry_of, free_slot
 
 
-class Line(NamedTuple):
-    """The problems `origin + t * (dc, dlower, dupper)`. An infinite limit has a zero rate."""
-
-    origin: Stacked
-    dc: Float[Array, " n"]
-    dlower: Float[Array, " k"]
-    dupper: Float[Array, " k"]
-
-    @property
-    def pinned(self) -> Bool[Array, " k"]:
-        return self.origin.pinned & (self.dlower == self.dupper)
-
-    def at(self, t: Scalar) -> Stacked:
-        Q, c, rows, lower, upper, _ = self.origin
-        return Stacked(Q, c + t * self.dc, rows, lower + t * self.dlower, upper + t * self.dupper)
-
-
-class HomotopyState(NamedTuple):
-    """The optimum at t."""
-
-    t: Scalar
-    x: Float[Array, " n"]
-    multipliers: Float[Array, " k"]
-    basis: Basis
-    extent: Scalar  # the size of x, in its units, that sets its rounding error
-    extra: Float[Array, " 2k"]  # the infinitesimal rooms
-    steps: Index
-    status: Index
-    farkas: Float[Array, " k"]  # if INFEASIBLE, the jump of the multipliers that nothing stops
-
-
-class Rooms(NamedTuple):
-    held: Bool[Array, " 2k"]
-    size: Float[Array, " 2k"]
-    rounding: Float[Array, " 2k"]
-    lengths: Float[Array, " n"]  # of the basis's rows
-    force_rounding: Scalar
-
-    @property
-    def left(self) -> Float[Array, " 2k"]:
-        return jnp.where(self.size > self.rounding, self.size, 0)
-
-
-class Heading(NamedTuple):
-    """How the optimum moves: with t, or if `sliding`, down a flat direction while t stands."""
-
-    sliding: Flag
-    dx: Float[Array, " n"]
-    du: Float[Array, " k"]
-    falling: Float[Array, " 2k"]  # how fast each room shrinks; zero if only by rounding
-
-
-class Event(NamedTuple):
-    length: Scalar  # of the move along the heading; infinite if nothing stops it
-    limit: Index  # whose room runs out, of the 2k
-    extra: Float[Array, " 2k"]
-
-
-def set_out(
-    t: Scalar, problem: Stacked, x: Array, multipliers: Array, basis: Basis, gauge: Gauge
+def initial_state(
+    t: Scalar,
+    problem: Stacked,
+    x: Float[Array, " n"],
+    multipliers: Float[Array, " k"],
+    basis: Basis,
+    violated: Violated,
+    scales: Scales,
 ) -> HomotopyState:
     """Start from the optimum of `problem`, which lies at t."""
-    extent = jnp.maximum(largest(x / gauge.units), least_extent(problem, gauge))
-    extra = _irregular(_held(basis), gauge)
-    running, no_proof = jnp.int32(RUNNING), jnp.zeros_like(multipliers)
-    return HomotopyState(t, x, multipliers, basis, extent, extra, jnp.int32(0), running, no_proof)
+    extent = jnp.maximum(largest(x / scales.units), least_extent(problem, scales))
+    perturbation = irregular(held_limits(basis), scales, with_caps=violated is not None)
+    progress = jnp.int32(0), jnp.int32(RUNNING), jnp.zeros_like(multipliers)
+    state = HomotopyState(t, x, multipliers, basis, violated, extent, perturbation, *progress)
+    return _with_fixed_multipliers(problem, state)
 
 
-def least_extent(problem: Stacked, gauge: Gauge) -> Scalar:
+def least_extent(problem: Stacked, scales: Scales) -> Scalar:
     """The shortest distance that the data sets: an x below it is judged as if this large."""
-    to_minimum = largest(problem.c * gauge.units) / gauge.stiffness
-    to_limits = jnp.abs(_both(problem.upper, problem.lower)) / _both(gauge.norms)
+    to_minimum = largest(problem.c * scales.units) / scales.stiffness
+    to_limits = jnp.abs(both(problem.upper, problem.lower)) / both(scales.norms)
     distances = jnp.concatenate([to_limits, to_minimum[None]])
     least = jnp.min(jnp.where(distances > 0, distances, jnp.inf))
     return jnp.where(least < jnp.inf, least, 1)
 
 
 def step(
-    line: Line, gauge: Gauge, state: HomotopyState, end: Scalar
-) -> tuple[HomotopyState, Heading, Scalar]:
+    line: Line, scales: Scales, state: HomotopyState, end: Scalar
+) -> tuple[HomotopyState, Tangent, Scalar]:
     """Move to the next change of the working set and make it, or stop at `end`.
 
-    Also returns the heading and the length of the move, which has more digits than t can show.
+    Also returns the tangent and the length of the move, which has more digits than t can show.
     """
-    rooms = rooms_of(line, gauge, state)
-    heading = heading_of(line, gauge, state.basis, rooms, end - state.t)
+    rooms, remaining = rooms_of(line, scales, state), end - state.t
+    tangent = tangent_of(line, scales, state, rooms, remaining)
+    sliding, dx, du, falling = tangent
     # A room that would run out only at the very end changes nothing.
-    overrun = heading.falling * (end - state.t) - rooms.size > rooms.rounding
-    event = _first_to_run_out(
-        rooms, jnp.where(heading.sliding | overrun, heading.falling, 0), state.extra, gauge
-    )
+    overrun = falling * remaining - rooms.size > rooms.rounding
+    blocking = (falling > 0) & (sliding | overrun)
+    event = first_to_run_out(rooms, falling, blocking, state.perturbation, scales)
+
     stopped = event.length < jnp.inf
-    t = jnp.where(stopped, state.t + event.length, end)
-    t = jnp.where(heading.sliding, state.t, t)
-    length = jnp.where(heading.sliding, event.length, jnp.minimum(event.length, end - state.t))
+    length = jnp.where(sliding, event.length, jnp.minimum(event.length, remaining))
     length = jnp.where(length < jnp.inf, length, 0)
-    x = state.x + length * heading.dx
+    x = state.x + length * dx
     state = state._replace(
-        t=t,
+        t=jnp.where(sliding, state.t, jnp.where(stopped, state.t + event.length, end)),
         x=x,
-        multipliers=state.multipliers + length * heading.du,
-        extent=jnp.maximum(state.extent, largest(x / gauge.units)),
-        extra=event.extra,
-        status=status_of(
-            (stopped, RUNNING), (heading.sliding, Status.UNBOUNDED), (True, Status.SOLVED)
-        ),
+        multipliers=state.multipliers + length * du,
+        extent=jnp.maximum(state.extent, largest(x / scales.units)),
+        perturbation=event.perturbation,
+        status=status_of((stopped, RUNNING), (sliding, Status.UNBOUNDED), (True, Status.SOLVED)),
     )
 
     def change() -> HomotopyState:
         return cond(
             take(rooms.held, event.limit),
-            lambda: _release(line, gauge, state, event.limit % line.origin.k),
-            lambda: _hold(line, gauge, state, rooms, event.limit),
+            lambda: _release(line, scales, state, event),
+            lambda: _hold(line, scales, state, rooms, event.limit),
         )
 
-    return cond(stopped, change, lambda: state), heading, length
-
-
-def rooms_of(line: Line, gauge: Gauge, state: HomotopyState) -> Rooms:
-    problem, dtype = line.at(state.t), state.x.dtype
-    held, lengths, values = _held(state.basis), gauge.lengths(state.basis), problem.values(state.x)
-    slacks = _both(problem.upper - values, values - problem.lower)
-    moved = jnp.abs(state.t * _both(line.dupper, line.dlower))
-    slack_rounding = negligible(dtype) * (_both(gauge.norms) * state.extent + moved)
-
-    force = force_of(line, gauge, state)
-    force_rounding = negligible(dtype) * force + noise(dtype) * gauge.stiffness * state.extent
-    dual_rounding = _both(force_rounding * gather(lengths, state.basis.slot))
-    size = jnp.where(held, _both(state.multipliers, -state.multipliers), slacks)
-    rounding = jnp.where(held, dual_rounding, slack_rounding)
-    return Rooms(held, size, rounding, lengths, force_rounding)
-
-
-def force_of(line: Line, gauge: Gauge, state: HomotopyState) -> Scalar:
-    """The size of the terms of the cost and of the constraints' reaction, in x's units."""
-    costs = (jnp.abs(line.origin.c) + jnp.abs(state.t * line.dc)) * gauge.units
-    return jnp.maximum(largest(costs), largest(state.multipliers * gauge.norms))
-
-
-def heading_of(line: Line, gauge: Gauge, basis: Basis, rooms: Rooms, remaining: Scalar) -> Heading:
-    """The rates on a working set, for a t that has `remaining` to go."""
-    problem, small = line.origin, least_pivot(line.dc.dtype)
-    descent, descent_size = basis.directions @ -line.dc, largest(line.dc * gauge.units)
-    slopes = jnp.abs(descent) / rooms.lengths
-    sloped = slopes > small * descent_size
-    sliding = jnp.any(basis.flat & sloped & (slopes * remaining > rooms.force_rounding))
-
-    # A cost that only presses on the working set must not move x by its rounding.
-    along = jnp.where(sliding, basis.flat, basis.curved & jnp.any(basis.curved & sloped))
-    dlower, dupper = jnp.where(sliding, 0, line.dlower), jnp.where(sliding, 0, line.dupper)
-    shift = gather(jnp.where(basis.side > 0, dupper, dlower), basis.constraint)
-    weights = jnp.where(along, descent, shift)
-    dx = weights @ basis.directions
-    du = jnp.where(sliding, 0, gather(descent - basis.directions @ (problem.Q @ dx), basis.slot))
-
-    rates, speed = problem.values(dx), largest(weights * rooms.lengths)
-    falling = jnp.where(rooms.held, _both(-du, du), _both(rates - dupper, dlower - rates))
-    of_force = small * descent_size + negligible(dx.dtype) * gauge.stiffness * speed
-    rounding = jnp.where(
-        rooms.held,
-        _both(of_force * gather(rooms.lengths, basis.slot)),
-        _both(small * speed * gauge.norms),
-    )
-    can_run_out = ~_both(line.pinned & (basis.side != 0)) & (rooms.size < jnp.inf)
-    return Heading(sliding, dx, du, jnp.where(can_run_out & (falling > rounding), falling, 0))
+    changed = cond(stopped, change, lambda: state)
+    return _with_fixed_multipliers(line.origin, changed), tangent, length
 
 
 def proof_of_infeasibility(
@@ -204,63 +109,80 @@ def proof_of_infeasibility(
     return check_farkas(problem, refine_farkas(problem, state.basis, state.farkas))
 
 
-def _release(line: Line, gauge: Gauge, state: HomotopyState, constraint: Index) -> HomotopyState:
-    basis = free_slot(line.origin.Q, state.basis, take(state.basis.slot, constraint), gauge)
-    multipliers = put(state.multipliers, constraint, 0)
-    return state._replace(basis=basis, multipliers=multipliers, steps=state.steps + 1)
+def _release(line: Line, scales: Scales, state: HomotopyState, event: Event) -> HomotopyState:
+    slot = take(state.basis.slot, event.limit % line.origin.k)
+    return state._replace(
+        basis=free_slot(line.origin.Q, state.basis, slot, scales),
+        violated=_marked(state.violated, event.limit, event.at_cap),
+        steps=state.steps + 1,
+    )
 
 
 def _hold(
-    line: Line, gauge: Gauge, state: HomotopyState, rooms: Rooms, limit: Index
+    line: Line, scales: Scales, state: HomotopyState, rooms: Rooms, limit: Index
 ) -> HomotopyState:
-    problem, basis, u = line.origin, state.basis, state.multipliers
-    constraint, side = limit % problem.k, jnp.where(limit < problem.k, 1, -1).astype(u.dtype)
+    problem, basis = line.origin, state.basis
+    constraint, side = _constraint_and_side(problem, limit)
     coordinates = problem.image(basis.directions, constraint)
-    entry = entry_of(basis, coordinates, take(gauge.norms, constraint), rooms.lengths)
-
-    def make_way() -> tuple[HomotopyState, Index]:
-        expansion = side * gather(coordinates, basis.slot)
-        jump = jnp.where(indices(problem.k) == constraint, side, 0) - expansion
-        may_leave = _both((gather(entry.strengths, basis.slot) > 0) & ~line.pinned) & rooms.held
-        falling = jnp.where(may_leave, _both(expansion, -expansion), 0)
-        event = _first_to_run_out(rooms._replace(size=_both(u, -u)), falling, state.extra, gauge)
-        stuck, leaving = event.length == jnp.inf, event.limit % problem.k
-        extra = put(event.extra, limit, take(state.extra / falling, event.limit))
-        return state._replace(
-            multipliers=jnp.where(stuck, u, put(u + event.length * jump, leaving, 0)),
-            extra=extra,
-            steps=state.steps + ~stuck,
-            status=status_of((stuck, Status.INFEASIBLE)),
-            # Where a constraint's own limits cross, no multipliers prove it.
-            farkas=jnp.where(stuck & (take(basis.side, constraint) == 0), jump, 0),
-        ), take(basis.slot, leaving)
-
-    state, replaced = cond(entry.independent, lambda: (state, jnp.int32(0)), make_way)
-    feasible = state.status == RUNNING
-    basis = cond(feasible, lambda: enter(basis, entry, replaced, constraint, side), lambda: basis)
-    return state._replace(basis=basis, steps=state.steps + feasible)
+    entry = entry_of(basis, coordinates, take(scales.norms, constraint), rooms.lengths)
+    state, replaced = cond(
+        entry.independent,
+        lambda: (state._replace(violated=_marked(state.violated, limit, False)), jnp.int32(0)),
+        lambda: _jump(line, scales, state, rooms, entry, limit),
+    )
+    enters = replaced >= 0
+    basis = cond(enters, lambda: enter(basis, entry, replaced, constraint, side), lambda: basis)
+    return state._replace(basis=basis, steps=state.steps + enters)
 
 
-def _first_to_run_out(rooms: Rooms, falling: Array, extra: Array, gauge: Gauge) -> Event:
-    """The ratio test. Among rooms that are already empty, it runs on the extra rooms."""
-    left, blocking = rooms.left, falling > 0
-    empty = blocking & (left == 0)
-    tied = jnp.any(empty)
-    contenders = jnp.where(tied, empty, blocking)
-    length, limit = ratio_test(jnp.where(tied, extra, left), falling, contenders)
-    extra = jnp.where(tied, extra - length * falling, _irregular(rooms.held, gauge))
-    return Event(jnp.where(tied, 0, length), limit, put(jnp.maximum(extra, 0), limit, 0))
+def _jump(
+    line: Line, scales: Scales, state: HomotopyState, rooms: Rooms, entry: Entry, limit: Index
+) -> tuple[HomotopyState, Index]:
+    """Shift force to or from a dependent limit. Also returns the slot that makes way, or -1."""
+    problem, basis = line.origin, state.basis
+    constraint, side = _constraint_and_side(problem, limit)
+    was_violated = jnp.array(False) if state.violated is None else take(state.violated, limit)
+    sign, entering = jnp.where(was_violated, -side, side), indices(2 * problem.k) == limit
+    expansion = sign * gather(entry.coordinates, basis.slot)
+    jump = jnp.where(indices(problem.k) == constraint, sign, 0) - expansion
+
+    may_leave = both((gather(entry.strengths, basis.slot) > 0) & ~line.pinned) & rooms.held
+    of_duals = jnp.where(may_leave, both(expansion, -expansion), 0)
+    duals, to_caps = dual_rooms(problem, state)
+    if problem.caps is not None:  # whichever way it goes, the entering one has its cap to cross
+        to_caps = jnp.where(entering, both(problem.caps), to_caps)
+    size = per_room(problem, duals, to_caps)
+    falling = per_room(problem, of_duals, jnp.where(entering, 1, -of_duals))
+    blocking = (falling > 0) & (size < jnp.inf)
+    rooms = rooms._replace(size=size)
+    event = first_to_run_out(rooms, falling, blocking, state.perturbation, scales)
+
+    stuck, passes = event.length == jnp.inf, event.limit == limit
+    violated = _marked(state.violated, jnp.where(stuck, limit, event.limit), event.at_cap)
+    gained = take(state.perturbation / falling, event.limit + len(entering) * event.at_cap)
+    state = state._replace(
+        multipliers=state.multipliers + jnp.where(stuck, 0, event.length) * jump,
+        violated=_marked(violated, limit, passes & ~stuck & ~was_violated),
+        perturbation=put(
+            event.perturbation, limit + len(entering) * was_violated, jnp.where(passes, 0, gained)
+        ),
+        steps=state.steps + ~stuck,
+        status=status_of((stuck, Status.INFEASIBLE)),
+        # Where a constraint's own limits cross, no multipliers prove it.
+        farkas=jnp.where(stuck & (take(basis.side, constraint) == 0), jump, 0),
+    )
+    return state, jnp.where(stuck | passes, -1, take(basis.slot, event.limit % problem.k))
 
 
-def _irregular(held: Bool[Array, " 2k"], gauge: Gauge) -> Float[Array, " 2k"]:
-    norms = _both(gauge.norms)
-    factors = 1 + (indices(len(held)).astype(norms.dtype) * 0.5**0.5) ** 1.5 % 1
-    return factors * jnp.where(held, 1 / norms, norms)
+def _with_fixed_multipliers(problem: Stacked, state: HomotopyState) -> HomotopyState:
+    """Outside the working set a multiplier is exactly zero or its cap."""
+    held, fixed = state.basis.side != 0, fixed_multipliers(problem, state)
+    return state._replace(multipliers=jnp.where(held, state.multipliers, fixed))
 
 
-def _held(basis: Basis) -> Bool[Array, " 2k"]:
-    return _both(basis.side > 0, basis.side < 0)
+def _constraint_and_side(problem: Stacked, limit: Index) -> tuple[Index, Scalar]:
+    return limit % problem.k, jnp.where(limit < problem.k, 1, -1).astype(problem.c.dtype)
 
 
-def _both(of_upper: Array, of_lower: Array | None = None) -> Array:
-    return jnp.concatenate([of_upper, of_upper if of_lower is None else of_lower])
+def _marked(violated: Violated, limit: Index, value: ArrayLike) -> Violated:
+    return None if violated is None else put(violated, limit, value)

@@ -8,13 +8,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays.tolerances import least_pivot, negligible
+from .._arrays.tolerances import dependence_tol, least_pivot, negligible
 from .._arrays.vectors import (
     Flag,
     Index,
     Scalar,
+    every,
     first,
     gather,
     indices,
@@ -28,7 +30,7 @@ from .._linalg.face import diagonal, flatness
 from .._model.stacked import Stacked
 
 
-class Gauge(NamedTuple):
+class Scales(NamedTuple):
     """The sizes that tell a small number from rounding."""
 
     units: Float[Array, " n"]  # of x
@@ -36,8 +38,8 @@ class Gauge(NamedTuple):
     stiffness: Scalar  # the largest diagonal entry of Q, in those units
 
     @staticmethod
-    def of(problem: Stacked, units: Float[Array, " n"]) -> "Gauge":
-        return Gauge(units, problem.norms(units), largest(diagonal(problem.Q) * units**2))
+    def of(problem: Stacked, units: Float[Array, " n"]) -> "Scales":
+        return Scales(units, problem.norms(units), largest(diagonal(problem.Q) * units**2))
 
     def lengths(self, basis: Basis) -> Float[Array, " n"]:
         return jnp.sqrt(basis.directions**2 @ self.units**-2)
@@ -52,11 +54,41 @@ class Entry(NamedTuple):
     independent: Flag  # if not, it can only take the place of a working constraint
 
 
+def pivot_tol(dtype: DTypeLike) -> float:
+    """The relative pivot that drift, or the rounding of the data, can fake."""
+    return max(least_pivot(dtype), dependence_tol(dtype))
+
+
+def drift_tol(dtype: DTypeLike) -> float:
+    """The relative error of a basis beyond which its pivots cannot be trusted."""
+    return 4 * pivot_tol(dtype)
+
+
+def is_sound(problem: Stacked, basis: Basis, scales: Scales) -> Flag:
+    """Whether the basis still inverts its KKT system, tried on an irregular mix of its rows.
+
+    Refinement can hide the drift of a basis from x, but not from derivatives.
+    """
+    lengths = scales.lengths(basis)
+    weights = jnp.sin((1 + indices(problem.n)).astype(lengths.dtype) ** 2) / lengths
+    probe = weights @ basis.directions
+    found = jnp.where(
+        basis.held,
+        gather(problem.values(probe), basis.constraint),
+        basis.directions @ (problem.Q @ probe),
+    )
+    sizes = jnp.where(
+        basis.held, gather(scales.norms, basis.constraint), scales.stiffness * lengths
+    )
+    allowed = drift_tol(lengths.dtype) * problem.n**0.5 * sizes
+    return every(basis.flat | (jnp.abs(found - weights) <= allowed))
+
+
 def entry_of(
     basis: Basis, coordinates: Float[Array, " n"], norm: Scalar, lengths: Float[Array, " n"]
 ) -> Entry:
     strengths = jnp.abs(coordinates) / (lengths * norm)
-    strengths = jnp.where(strengths > least_pivot(strengths.dtype), strengths, 0)
+    strengths = jnp.where(strengths > pivot_tol(strengths.dtype), strengths, 0)
     moved = strengths > 0
     among = jnp.where(jnp.any(moved & basis.flat), basis.flat, basis.curved)
     return Entry(coordinates, strengths, among, jnp.any(moved & among))
@@ -92,13 +124,13 @@ def enter(
     )
 
 
-def free_slot(Q: Float[Array, "n n"], basis: Basis, slot: Index, gauge: Gauge) -> Basis:
+def free_slot(Q: Float[Array, "n n"], basis: Basis, slot: Index, scales: Scales) -> Basis:
     """Make a slot curved or flat, whichever Q says. Its row must keep all other constraints."""
     basis = _unlisted(basis, slot)
     freed = _conjugated(Q, basis, slot)
-    force, in_units = Q @ freed, freed / gauge.units**2
-    drift = negligible(Q.dtype) ** 2 * gauge.stiffness * (freed @ in_units)
-    curved = freed @ force > flatness(Q, freed, gauge.units) + drift
+    force, in_units = Q @ freed, freed / scales.units**2
+    drift = negligible(Q.dtype) ** 2 * scales.stiffness * (freed @ in_units)
+    curved = freed @ force > flatness(Q, freed, scales.units) + drift
 
     # The other rows turn orthogonal to it: in Q's inner product if they can, else in the plain one.
     weighted = jnp.where(curved, force, in_units)
@@ -129,7 +161,7 @@ def take_out_variable(
 
 
 def bring_in_variable(
-    problem: Stacked, basis: Basis, variable: Index, slot: Index, gauge: Gauge
+    problem: Stacked, basis: Basis, variable: Index, slot: Index, scales: Scales
 ) -> Basis:
     """Fill the empty column of a variable, and the empty slot, with the variable free to move."""
     alone = (indices(problem.n) == variable).astype(problem.c.dtype)
@@ -137,7 +169,7 @@ def bring_in_variable(
     basis = basis._replace(directions=put(basis.directions, slot, direction))
     # `free_slot` conjugates once more, which mends the cancellation in this first pass.
     directions = put(basis.directions, slot, _conjugated(problem.Q, basis, slot))
-    return free_slot(problem.Q, basis._replace(directions=directions), slot, gauge)
+    return free_slot(problem.Q, basis._replace(directions=directions), slot, scales)
 
 
 def with_empty_slot(basis: Basis) -> Basis:

@@ -7,16 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays.vectors import Flag, Scalar
+from .._arrays.vectors import Flag
 from .._engine.reporting import concrete
-from .._homotopy.step import Line
+from .._homotopy.line import Line, stack_as_given
+from .._jax.broadcast import usual_promotion
 from .._model.data import Data, arrays_of, batch_of, ranks_of
 from .._model.inputs import as_array, batch_shape, check_shape
-from .._model.layout import Layout, stack
+from .._model.layout import Layout
 
 
 class ParametricQP(NamedTuple):
-    """It may hold a batch, but its methods other than `ranks` take one problem."""
+    """It may hold a batch, but its methods other than `at` and `ranks` take one problem."""
 
     qp: Data
     rates: dict[str, Array]  # by the name of the array that moves
@@ -28,14 +29,15 @@ class ParametricQP(NamedTuple):
         finite = [jnp.isfinite(array).all() for array in (self.start, *self.rates.values())]
         return jnp.stack(finite).all() & (self.start <= self.end)
 
-    def at(self, t: Scalar) -> Data:
+    @usual_promotion()
+    def at(self, t: Float[Array, "*#batch"]) -> Data:
         arrays = arrays_of(self.qp)
         for name, rate in self.rates.items():
-            arrays[name] += t * jnp.where(jnp.isfinite(rate), rate, 0)
+            arrays[name] += t[..., None] * jnp.where(jnp.isfinite(rate), rate, 0)
         return Data(**arrays)
 
     def line(self) -> Line:
-        origin, layout, rate = stack(self.qp), Layout.of(self.qp), self.rates.get
+        origin, layout, rate = stack_as_given(self.qp), Layout.of(self.qp), self.rates.get
         zero = jnp.zeros_like(self.start)
         dlower = layout.join(rate("b"), rate("h_lower"), rate("lb"), zero)
         dupper = layout.join(rate("b"), rate("h"), rate("ub"), zero)
@@ -44,6 +46,7 @@ class ParametricQP(NamedTuple):
             rate("c", jnp.zeros_like(origin.c)),
             jnp.where(jnp.isfinite(origin.lower), dlower, 0),
             jnp.where(jnp.isfinite(origin.upper), dupper, 0),
+            moves_equalities="b" in self.rates,
         )
 
     def ranks(self) -> Any:

@@ -13,24 +13,21 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays.tolerances import default_tol, target_tol
 from .._arrays.vectors import Scalar, take
-from .._derivatives.rule import Needs, with_derivatives
 from .._engine.driver import find_optimum
 from .._engine.reporting import concrete, report, warn, warn_if_triangular
-from .._engine.result import Result, result_of, to_solution
-from .._engine.scaling import equilibrate
-from .._engine.verify import check_optimum
-from .._homotopy.step import Line
+from .._engine.result import Result
+from .._homotopy.line import swapped_rows
+from .._homotopy.precision import with_working_basis
 from .._jax.broadcast import over_leading_axes
-from .._jax.form import full_precision
 from .._jax.kernel import run_kernel
-from .._linalg.basis import Basis
-from .._linalg.face import factor_face
 from .._methods.base import Method
+from .._model.data import Data, arrays_of, ranks_of
 from .._model.inputs import as_array
-from .._model.layout import Layout, stack
+from .._model.layout import Layout
 from .._model.readable import Indexable
 from .._model.solution import Certificate, Solution, Status, status_of
 from .._solve import QP, check_problem, read_method
+from .evaluate import solution_on
 from .parametric_qp import ParametricQP, read_parametric
 from .pieces import Piece, Traced, trace_pieces
 from .plot import plot_path
@@ -39,7 +36,8 @@ from .plot import plot_path
 class Path(Indexable):
     """A piecewise-linear solution. `path(t)` evaluates it.
 
-    In a batch every leaf has the batch's axes, so `vmap` can give each path a t of its own.
+    In a batch every leaf has the batch's axes, so `vmap` can give each path a t of its own. The
+    table of pieces is working state, and not a format to store.
 
     Attributes:
         pieces: how many linear pieces it has.
@@ -48,6 +46,10 @@ class Path(Indexable):
         status: SOLVED if the path reached the end of its interval, else why it stopped.
         certificate: if it stopped INFEASIBLE or UNBOUNDED, the proof for every later t.
         steps: the changes of the working set after the solve at the start.
+
+    >>> path = solve_path(QP([[1.0]], [0.0], ub=1.0), t=(0.0, 3.0), dc=[-1.0])
+    >>> print(path.pieces, path.status_name)
+    2 SOLVED
     """
 
     pieces: Int[Array, "*batch"]
@@ -68,11 +70,18 @@ class Path(Indexable):
         return dict(pieces=pieces, breakpoints=breakpoints[..., : int(pieces.max(initial=0)) + 1])
 
     def __call__(self, t: Any) -> Solution:
-        """The solution at t, with the axes of t after those of the batch.
+        """The solution at t: `x(t) = x_i + (t - t_i) dx_i` on piece i, and its multipliers alike.
 
         It is differentiable in t and in the data. At a breakpoint it belongs to the piece that
         starts there. Off the path, x is that of the nearest end and the status is not SOLVED: it
         is the path's own beyond an early end, and INVALID_INPUT outside the interval.
+
+        Args:
+            t: a scalar or an array, whose axes come after those of the batch.
+
+        >>> path = solve_path(QP([[1.0]], [0.0], ub=1.0), t=(0.0, 3.0), dc=[-1.0])
+        >>> print(path([0.5, 2.0]).x[:, 0])
+        [0.5 1. ]
         """
         solution = _evaluate(self, as_array("t", t))
         status = concrete(solution.status)
@@ -90,6 +99,10 @@ class Path(Indexable):
             field: "x", "y", "z", "z_box" or "objective".
             labels: a name for each line.
             ax: the Matplotlib axes to draw on; new ones by default.
+
+        >>> path = solve_path(QP([[1.0]], [0.0], ub=1.0), t=(0.0, 3.0), dc=[-1.0])
+        >>> path.plot("z_box").get_ylabel()
+        'z_box'
         """
         return plot_path(self, field, labels, ax)
 
@@ -108,17 +121,18 @@ def solve_path(
     solver: Method | None = None,
     throw: bool = False,
 ) -> Path:
-    """Solve `qp` with `c + t * dc`, `b + t * db` and so on, for every t in an interval at once.
+    """Solve a problem whose costs and limits move with t, for every t in an interval at once.
+
+        minimise    1/2 x'Qx + (c + t dc)'x
+        subject to  A x = b + t db
+                    h_lower + t dh_lower <= G x <= h + t dh
+                    lb + t dlb <= x <= ub + t dub
 
     After one solve at the start, each piece costs O(n^2). Both ends of each piece are checked.
     After Tone, "Postoptimization of quadratic programming" (1976), section 7.
 
-    >>> path = solve_path(QP([[1.0]], [0.0], ub=1.0), t=(0.0, 3.0), dc=[-1.0])
-    >>> path.breakpoints[: path.pieces + 1].tolist(), path(0.5).x.tolist()
-    ([0.0, 1.0, 3.0], [0.5])
-
     Args:
-        qp: the problem at t = 0, without a `penalty`.
+        qp: the problem at t = 0, whose rows of G may be soft.
         t: the start and the end of the interval. The end may be infinite.
         dc, db, dh, dh_lower, dlb, dub: the rates, zero by default. Each may be a scalar or have
             leading batch axes, as may both ends of `t`.
@@ -126,6 +140,13 @@ def solve_path(
             n variables and k rows and bounds.
         solver: the method for the start. Its `tol`, `max_steps` and `batching` govern the path.
         throw: raise `SolveError` if a path ends early, instead of a `SolveWarning`.
+
+    Returns:
+        A `Path` with the batch's axes.
+
+    >>> path = solve_path(QP([[1.0]], [0.0], ub=1.0), t=(0.0, 3.0), dc=[-1.0])
+    >>> path.breakpoints[: path.pieces + 1].tolist(), path(0.5).x.tolist()
+    ([0.0, 1.0, 3.0], [0.5])
     """
     qp = check_problem("solve_path", qp)
     warn_if_triangular(qp.Q)
@@ -135,16 +156,24 @@ def solve_path(
         raise ValueError(f"max_pieces must be a whole number, at least 1, not {max_pieces!r}.")
     parametric = read_parametric(qp, t, dict(c=dc, b=db, h=dh, h_lower=dh_lower, lb=dlb, ub=dub))
     method = read_method(solver)
-    path = _solve_paths(parametric, method, int(max_pieces))
+    # Outside `jit` the solve compiles no more of the engine than these problems need.
+    first = _at_start(parametric)
+    start = find_optimum(first, method, exact_basis=False).result
+    path = _trace_batch(parametric, first, start, method, int(max_pieces))
     return report(path, path.status, throw=throw, problem=qp, solver=method)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _solve_paths(parametric: ParametricQP, method: Method, max_pieces: int) -> Path:
-    def solve_one(parametric: ParametricQP) -> Path:
-        fixed = lax.stop_gradient(parametric)
-        start = find_optimum(fixed.at(fixed.start), method).result
-        inputs = fixed, start, method, _Capacity(max_pieces)
+@jax.jit
+def _at_start(parametric: ParametricQP) -> QP:
+    return QP(**arrays_of(lax.stop_gradient(parametric.at(parametric.start))))
+
+
+@functools.partial(jax.jit, static_argnames="max_pieces")
+def _trace_batch(
+    parametric: ParametricQP, first: Data, start: Result, method: Method, max_pieces: int
+) -> Path:
+    def trace_one(parametric: ParametricQP, first: Data, start: Result) -> Path:
+        inputs = parametric, first, start, method, _Capacity(max_pieces)
         traced, units, started = run_kernel(_trace, inputs, method.batching)
         count, breakpoints, table, status, steps, farkas, ray = traced
         proof = Certificate(ray, *Layout.of(parametric.qp).split(farkas))
@@ -152,20 +181,24 @@ def _solve_paths(parametric: ParametricQP, method: Method, max_pieces: int) -> P
             count, breakpoints, status, proof, steps, parametric, table, units, started, method
         )
 
-    return over_leading_axes(solve_one, (parametric,), (parametric.ranks(),))
+    found = jax.tree.map(lambda leaf: leaf.ndim - start.status.ndim, start)
+    ranks = parametric.ranks(), ranks_of(first), found
+    return over_leading_axes(trace_one, (parametric, first, start), ranks)
 
 
 class _Capacity(eqx.Module):
     pieces: int = eqx.field(static=True)
 
 
-def _trace(inputs: tuple[ParametricQP, Result, Method, _Capacity]) -> tuple[Traced, Array, Array]:
-    parametric, start, method, capacity = inputs
+def _trace(
+    inputs: tuple[ParametricQP, Data, Result, Method, _Capacity],
+) -> tuple[Traced, Float[Array, " n"], Bool[Array, ""]]:
+    parametric, first, start, method, capacity = inputs
     start = start._replace(status=jnp.where(parametric.valid, start.status, Status.INVALID_INPUT))
-    line, span = parametric.line(), jnp.stack([parametric.start, parametric.end])
-    units = equilibrate(line.at(parametric.start)).units
-    traced = trace_pieces(line, start, units, span, method, capacity.pieces)
-    return traced, units, start.status == Status.SOLVED
+    start, span = with_working_basis(start, first), jnp.stack([parametric.start, parametric.end])
+    line, swapped = parametric.line(), swapped_rows(first)
+    traced = trace_pieces(line, start, swapped, span, method, capacity.pieces)
+    return traced, start.units, start.status == Status.SOLVED
 
 
 @jax.jit
@@ -178,7 +211,6 @@ def _evaluate(path: Path, t: Array) -> Solution:
     return over_leading_axes(at_all, (path,), (ranks,))
 
 
-@full_precision
 def _solution_at(path: Path, t: Scalar) -> Solution:
     parametric, first, last = path._parametric, path.breakpoints[0], path.breakpoints[-1]
     # A breakpoint carries rounding, so an end that the caller worked out may lie just beyond it.
@@ -190,23 +222,6 @@ def _solution_at(path: Path, t: Scalar) -> Solution:
     nearest = jnp.where((t > last) & (last < jnp.inf), last, jnp.nan_to_num(first))
     t = jnp.where(status == Status.SOLVED, t, nearest)
 
-    fixed, now = lax.stop_gradient((parametric, t))
-    number = jnp.clip(jnp.sum(path.breakpoints <= now) - 1, 0, jnp.maximum(path.pieces - 1, 0))
+    number = jnp.clip(jnp.sum(path.breakpoints <= t) - 1, 0, jnp.maximum(path.pieces - 1, 0))
     piece = jax.tree.map(lambda column: take(column, number), path._table)
-    line, batching = fixed.line(), path._method.batching
-    x, multipliers, side = piece.at(now - take(path.breakpoints, number), line.origin.k)
-    x, multipliers = jnp.nan_to_num(x), jnp.where(status == Status.SOLVED, multipliers, 0)
-    side = jnp.where(status == Status.SOLVED, side, 0)
-    checked = check_optimum(line.at(now), x, multipliers, side)
-    # Only derivatives need the basis, so a plain evaluation never computes it.
-    basis = run_kernel(_factor, (line, side, path._units), batching)._replace(side=side)
-    result = result_of(checked, basis, None, path._units, status, jnp.int32(0))
-    solution = to_solution(fixed.at(now), stack(fixed.at(now)), result)
-    return with_derivatives(parametric.at(t), result, solution, Needs(batching))
-
-
-def _factor(inputs: tuple[Line, Array, Array]) -> Basis:
-    line, side, units = inputs
-    # Limits that meet at one t only are not an equality.
-    gap = jnp.where(line.pinned, 0, jnp.ones_like(side))
-    return factor_face(line.origin._replace(lower=-gap, upper=gap), side, units)
+    return solution_on(parametric, piece, t, status, path._units, path._method)

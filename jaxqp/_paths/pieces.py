@@ -4,49 +4,43 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .._arrays.tolerances import negligible, noise, spillover, tiny
+from .._arrays.tolerances import dependence_tol, is_widened, negligible, noise, spillover, tiny
 from .._arrays.vectors import Flag, Index, Scalar, gather, indices, largest, put
 from .._engine.certificates import check_ray, refine_ray
 from .._engine.result import Result
 from .._engine.verify import check_optimum
-from .._homotopy.step import (
-    Heading,
-    HomotopyState,
-    Line,
-    force_of,
-    least_extent,
-    proof_of_infeasibility,
-    set_out,
-    step,
-)
-from .._homotopy.updates import Gauge
+from .._homotopy.line import HomotopyState, Line, both, by_limit, uncrossed
+from .._homotopy.precision import low_parts, rounded
+from .._homotopy.rooms import Tangent, force_of
+from .._homotopy.step import initial_state, least_extent, proof_of_infeasibility, step
+from .._homotopy.updates import Scales
 from .._jax.control import cond, repeat, while_loop
+from .._jax.form import data_type
 from .._linalg.face import refine
 from .._methods.base import Method, step_budget, tol_of
 from .._model.solution import RUNNING, Status, status_of
+from .._model.stacked import Stacked
 
 STEPS_PER_PIECE = 8  # beyond a solve's budget, unless the solver sets `max_steps`
 
 
-class Piece(NamedTuple):
-    """The optimum where a piece starts, and its rates. Multipliers are kept per slot."""
+class Segment(NamedTuple):
+    """The optimum at t, and its rates. Multipliers are kept per slot."""
 
+    t: Float[Array, "*pieces"]  # the piece's breakpoint, or later by no more than rounding
     x: Float[Array, "*pieces n"]
     dx: Float[Array, "*pieces n"]
     duals: Float[Array, "*pieces n"]
     dduals: Float[Array, "*pieces n"]
+
+
+class Piece(NamedTuple):
+    segment: Segment
+    low_parts: Segment | None  # in float32, where `x + t * dx` may cancel
     held: Int[Array, "*pieces n"]  # 1 + the constraint, times its side; zero for a free slot
-
-    def at(self, offset: Scalar, k: int) -> tuple[Array, Array, Array]:
-        """x, and the multiplier and side of each of k constraints, this far into the piece."""
-
-        def by_constraint(per_slot: Array) -> Float[Array, " k"]:
-            return jnp.zeros(k + 1, self.x.dtype).at[jnp.abs(self.held)].set(per_slot)[1:]
-
-        side = by_constraint(jnp.sign(self.held).astype(self.x.dtype))
-        return self.x + offset * self.dx, by_constraint(self.duals + offset * self.dduals), side
+    saturated: Int[Array, "*pieces k"] | None
 
 
 class Traced(NamedTuple):
@@ -60,22 +54,34 @@ class Traced(NamedTuple):
 
 
 def trace_pieces(
-    line: Line, start: Result, units: Array, span: Array, method: Method, max_pieces: int
+    line: Line,
+    start: Result,
+    swapped: Bool[Array, " k"] | bool,
+    span: Float[Array, " 2"],
+    method: Method,
+    max_pieces: int,
 ) -> Traced:
-    """Follow the optimum `start`, which lies at `span[0]`, until `span[1]` or an obstacle."""
-    problem, gauge = line.at(span[0]), Gauge.of(line.origin, units)
+    """Follow the optimum `start`, which lies at `span[0]`, until `span[1]` or an obstacle.
+
+    The engine found it with the limits of these soft rows `swapped`.
+    """
+    problem, scales = line.at(span[0]), Scales.of(line.origin, start.units)
     tol, budget = tol_of(method, problem), step_budget(method, problem)
     budget += STEPS_PER_PIECE * max_pieces * (method.max_steps is None)
 
-    def advance(carry: tuple[HomotopyState, Traced]) -> tuple[HomotopyState, Traced]:
-        state, traced = carry
-        state = _mended(line, gauge, state)
-        after, heading, length = step(line, gauge, state, span[1])
+    def advance(
+        carry: tuple[HomotopyState, Scalar, Traced],
+    ) -> tuple[HomotopyState, Scalar, Traced]:
+        state, reached, traced = carry  # the pieces so far end at `reached`
+        state = _mended(line, scales, state)
+        after, tangent, length = step(line, scales, state, span[1])
 
-        instant = (after.status == RUNNING) & (length <= _resolution(line, gauge, state))
-        moved = (after.t > state.t) & ~instant
+        instant = (after.status == RUNNING) & (length <= _resolution(line, scales, state))
+        moved = (after.t > state.t) & (rounded(after.t) > rounded(reached)) & ~instant
         holds = cond(
-            moved, lambda: _holds(line, gauge, state, heading, length, tol), lambda: ~moved
+            moved,
+            lambda: _holds(line, scales, state, tangent, reached, length, tol),
+            lambda: ~moved,
         )
         full = moved & (traced.pieces == max_pieces)
         counts = moved & holds & ~full
@@ -88,54 +94,60 @@ def trace_pieces(
         table = jax.tree.map(
             lambda column, entry: put(column, traced.pieces, entry),
             traced.table,
-            _piece(state, heading),
+            _piece(state, tangent.dx, tangent.du),
         )
         traced = traced._replace(
             pieces=traced.pieces + counts,
-            breakpoints=put(traced.breakpoints, traced.pieces, state.t),
+            breakpoints=put(traced.breakpoints, traced.pieces, reached),
             table=table,
-            ray=heading.dx,
+            ray=tangent.dx,
         )
-        extent = jnp.where(moved, _extent(line, gauge, state, after), after.extent)
-        t = jnp.where(counts, after.t, state.t)
-        return after._replace(t=t, extent=extent, status=status), traced
+        extent = jnp.where(moved, _extent(line, scales, state, after), after.extent)
+        reached = jnp.where(counts | (status == Status.SOLVED), after.t, reached)
+        return after._replace(extent=extent, status=status), reached, traced
 
-    state = set_out(span[0], problem, start.x, start.multipliers, start.basis, gauge)
-    solved = start.status == Status.SOLVED
+    limits, solved = by_limit(start.basis, start.saturated, swapped), start.status == Status.SOLVED
+    state = initial_state(span[0], problem, start.x, start.multipliers, *limits, scales)
     state = state._replace(status=status_of((~solved, start.status)))
-    table = Piece(*[jnp.zeros((max_pieces + 1, problem.n), units.dtype)] * 5)
-    table = table._replace(x=put(table.x, 0, start.x), held=table.held.astype(jnp.int32))
-    breakpoints = jnp.zeros(max_pieces + 1, units.dtype)
-    traced = Traced(jnp.int32(0), breakpoints, table, state.status, state.steps, *_no_proof(state))
-    state, traced = while_loop(lambda carry: carry[0].status == RUNNING, advance, (state, traced))
+    table = jax.tree.map(
+        lambda entry: put(jnp.zeros((max_pieces + 1, *entry.shape), entry.dtype), 0, entry),
+        _piece(state, jnp.zeros_like(start.x), jnp.zeros_like(start.multipliers)),
+    )
+    breakpoints, proofs = jnp.zeros(max_pieces + 1, span.dtype), (start.farkas, start.ray)
+    traced = Traced(jnp.int32(0), breakpoints, table, state.status, state.steps, *proofs)
+    state, reached, traced = while_loop(
+        lambda carry: carry[0].status == RUNNING, advance, (state, span[0], traced)
+    )
 
     status, farkas, ray = cond(
         solved & (state.status != Status.SOLVED),
-        lambda: _obstacle(line, gauge, state, traced.ray),
-        lambda: (state.status, start.farkas, start.ray),
+        lambda: _obstacle(line, scales, state, traced.ray),
+        lambda: (state.status, *proofs),
     )
-    breakpoints = jnp.where(indices(max_pieces + 1) < traced.pieces, traced.breakpoints, state.t)
+    breakpoints = jnp.where(indices(max_pieces + 1) < traced.pieces, traced.breakpoints, reached)
     return Traced(traced.pieces, breakpoints, traced.table, status, state.steps, farkas, ray)
 
 
-def _piece(state: HomotopyState, heading: Heading) -> Piece:
-    constraint = state.basis.constraint
-    held = gather(state.basis.side, constraint).astype(jnp.int32) * (constraint + 1)
-    duals, dduals = gather(state.multipliers, constraint), gather(heading.du, constraint)
-    return Piece(state.x, heading.dx, duals, dduals, held)
+def _piece(state: HomotopyState, dx: Float[Array, " n"], du: Float[Array, " k"]) -> Piece:
+    constraint, (side, saturated) = state.basis.constraint, state.working_set()
+    duals = gather(state.multipliers, constraint), gather(du, constraint)
+    segment = Segment(state.t, state.x, dx, *duals)
+    held = gather(side, constraint).astype(jnp.int32) * (constraint + 1)
+    saturated = None if saturated is None else saturated.astype(jnp.int8)
+    return Piece(segment, low_parts(segment), held, saturated)
 
 
-def _mended(line: Line, gauge: Gauge, state: HomotopyState) -> HomotopyState:
+def _mended(line: Line, scales: Scales, state: HomotopyState) -> HomotopyState:
     """Refine the point if errors have built up. On a poor face, refining noise would add to it."""
     problem, side, rounding = line.at(state.t), state.basis.side, 4 * noise(state.x.dtype)
-    size = largest(state.x / gauge.units)
+    size = largest(state.x / scales.units)
     imbalance = largest(
-        (problem.gradient(state.x) + problem.combine(state.multipliers)) * gauge.units
+        (problem.gradient(state.x) + problem.combine(state.multipliers)) * scales.units
     )
     offsets = side * (problem.values(state.x) - problem.limits(side))
-    terms = gauge.norms * size + jnp.abs(line.origin.limits(side))
+    terms = scales.norms * size + jnp.abs(line.origin.limits(side))
     off = jnp.any(jnp.abs(offsets) > rounding * terms)
-    off |= imbalance > rounding * (force_of(line, gauge, state) + gauge.stiffness * size)
+    off |= imbalance > rounding * (force_of(line, scales, state) + scales.stiffness * size)
     point = state.x, state.multipliers
     x, multipliers = cond(
         off, lambda: refine(problem, state.basis, *point, passes=1), lambda: point
@@ -143,46 +155,59 @@ def _mended(line: Line, gauge: Gauge, state: HomotopyState) -> HomotopyState:
     return state._replace(x=x, multipliers=multipliers)
 
 
-def _resolution(line: Line, gauge: Gauge, state: HomotopyState) -> Scalar:
+def _resolution(line: Line, scales: Scales, state: HomotopyState) -> Scalar:
     """A change of t that moves the data only by rounding, and so makes no piece."""
-    of_cost = largest(line.dc * gauge.units) / (force_of(line, gauge, state) + tiny(state.x.dtype))
+    dtype = state.x.dtype
+    costs = largest((jnp.abs(line.origin.c) + jnp.abs(state.t * line.dc)) * scales.units)
+    # A large penalty makes large multipliers, but hides no change of the cost.
+    force = jnp.minimum(force_of(line, scales, state), costs + scales.stiffness * state.extent)
+    of_cost = largest(line.dc * scales.units) / (force + tiny(dtype))
     rates = jnp.maximum(jnp.abs(line.dlower), jnp.abs(line.dupper))
-    of_limits = largest(rates / (gauge.norms * state.extent + tiny(state.x.dtype)))
-    return negligible(state.x.dtype) / jnp.maximum(of_cost, of_limits)
+    of_limits = largest(rates / (scales.norms * state.extent + tiny(dtype)))
+    of_t = dependence_tol(dtype) / 2 * jnp.abs(state.t) if is_widened(dtype) else 0
+    return jnp.maximum(negligible(dtype) / jnp.maximum(of_cost, of_limits), of_t)
 
 
-def _extent(line: Line, gauge: Gauge, state: HomotopyState, after: HomotopyState) -> Scalar:
+def _extent(line: Line, scales: Scales, state: HomotopyState, after: HomotopyState) -> Scalar:
     """The size that sets the rounding of x after a piece. Earlier pieces' errors get mended."""
     terms = jnp.abs(after.x) + spillover(state.x.dtype) * jnp.abs(state.x)
-    return jnp.maximum(largest(terms / gauge.units), least_extent(line.origin, gauge))
+    return jnp.maximum(largest(terms / scales.units), least_extent(line.origin, scales))
 
 
 def _holds(
-    line: Line, gauge: Gauge, state: HomotopyState, heading: Heading, length: Scalar, tol: float
+    line: Line,
+    scales: Scales,
+    state: HomotopyState,
+    tangent: Tangent,
+    begin: Scalar,
+    length: Scalar,
+    tol: float,
 ) -> Flag:
     """Whether both ends of a piece are optimal. Then so is all of it."""
     length = jnp.where(length > 0, length, 1 + jnp.abs(state.t))  # an endless piece is sampled
     # The data and x may pass through zero, where only the terms that cancel give them a size.
-    share = spillover(length.dtype)
-    extent = jnp.maximum(state.extent, length * largest(heading.dx / gauge.units))
+    share = spillover(data_type(length.dtype)) ** 2
+    extent = jnp.maximum(state.extent, length * largest(tangent.dx / scales.units))
     costs = jnp.abs(line.origin.c) + (jnp.abs(state.t) + length) * jnp.abs(line.dc)
-    least_force = share**2 * (largest(costs * gauge.units) + gauge.stiffness * extent)
+    least_force = share * (largest(costs * scales.units) + scales.stiffness * extent)
 
     def check_end(end: Index, holds: Flag) -> Flag:
         offset = end * length
-        x, multipliers = state.x + offset * heading.dx, state.multipliers + offset * heading.du
-        problem, least = line.at(state.t + offset), share**2 * extent * gauge.units
-        checked = check_optimum(problem, x, multipliers, state.basis.side, least=least)
-        imbalance = jnp.abs(problem.gradient(checked.x) + problem.combine(checked.multipliers))
-        balanced = jnp.all(imbalance <= tol * (checked.force_terms + least_force / gauge.units))
-        return holds & balanced & (checked.primal_error <= tol)
+        x, multipliers = state.x + offset * tangent.dx, state.multipliers + offset * tangent.du
+        problem = uncrossed(line.at(jnp.where(end == 0, begin, state.t + length)))
+        least = share * extent * scales.units
+        checked = check_optimum(problem, x, multipliers, *state.working_set(), least=least)
+        allowed = tol * (checked.force_terms + least_force / scales.units)
+        return (
+            holds & jnp.all(jnp.abs(checked.imbalance) <= allowed) & (checked.primal_error <= tol)
+        )
 
     return repeat(2, check_end, jnp.array(True))
 
 
 def _obstacle(
-    line: Line, gauge: Gauge, state: HomotopyState, ray: Array
-) -> tuple[Index, Array, Array]:
+    line: Line, scales: Scales, state: HomotopyState, ray: Float[Array, " n"]
+) -> tuple[Index, Float[Array, " k"], Float[Array, " n"]]:
     """Check why the path ended early. A proof for the rates is one for every later t."""
     lower, upper = line.origin.lower, line.origin.upper
     rates = line.origin._replace(
@@ -191,8 +216,9 @@ def _obstacle(
         upper=jnp.where(jnp.isfinite(upper), line.dupper, upper),
     )
     farkas, infeasible = proof_of_infeasibility(rates, state)
-    ray, unbounded = check_ray(rates, refine_ray(rates, state.basis, ray, gauge.units))
-    crossed = jnp.all(state.farkas == 0) & jnp.any(rates.lower > rates.upper)
+    cone = _recession_cone(rates, state)
+    ray, unbounded = check_ray(cone, refine_ray(cone, state.basis, ray, scales.units))
+    crossed = jnp.all(state.farkas == 0) & jnp.any(~rates.soft & (rates.lower > rates.upper))
     status = status_of(
         ((state.status == Status.INFEASIBLE) & ~infeasible & ~crossed, Status.INACCURATE),
         ((state.status == Status.UNBOUNDED) & ~unbounded, Status.INACCURATE),
@@ -202,5 +228,10 @@ def _obstacle(
     return status, farkas, jnp.where(status == Status.UNBOUNDED, ray, 0)
 
 
-def _no_proof(state: HomotopyState) -> tuple[Array, Array]:
-    return jnp.zeros_like(state.multipliers), jnp.zeros_like(state.x)
+def _recession_cone(problem: Stacked, state: HomotopyState) -> Stacked:
+    """The directions that meet no limit from either side, so that the prices paid stay the same."""
+    finite = jnp.isfinite(both(problem.upper, problem.lower))
+    if state.violated is not None:
+        finite = (finite & ~state.violated) | jnp.roll(state.violated, problem.k)
+    upper, lower = jnp.split(jnp.where(finite, 0, jnp.inf).astype(problem.c.dtype), 2)
+    return problem._replace(lower=-lower, upper=upper, caps=None)

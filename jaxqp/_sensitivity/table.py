@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._arrays.tolerances import noise
 from .._model.data import arrays_of
 from .._model.inputs import AXES
 from .._model.solution import Status
@@ -64,10 +65,31 @@ def _limit_rows(arrays: dict[str, Any], found: dict[str, Any]) -> list[tuple[Any
         for i in np.flatnonzero(np.abs(arrays.get(name, np.zeros(0))) < NO_LIMIT):
             limit, ends, held = arrays[name][i], found[f"{name}_range"][i], active[i] == side
             value = solution.x[i] if matrix is None else arrays[matrix][i] @ solution.x
-            value, price = (limit, -multipliers[i]) if held else (value, 0)
-            note = ONE_SIDED if limit in ends else "binding" * bool(held)
-            rows.append((f"{name}[{i}]", limit, value, abs(limit - value), price, *ends, note))
+            force, violated = multipliers[i], False
+            if matrix == "G" and "penalty" in arrays and arrays["penalty"][i] < NO_LIMIT:
+                held, violated, force = _soft_limit(arrays, solution, i, side)
+            value, price = limit if held else value, -force if held or violated else 0
+            slack = abs(limit - value) * (-1 if violated else 1)
+            note = "violated" if violated else "binding" * bool(held)
+            note = ONE_SIDED if limit in ends else note
+            rows.append((f"{name}[{i}]", limit, value, slack, price, *ends, note))
     return rows
+
+
+def _soft_limit(arrays: dict[str, Any], solution: Any, i: Any, side: int) -> tuple[Any, Any, Any]:
+    """Whether a limit of a soft row is held or violated, and its own share of the multiplier."""
+    row, x, cap = arrays["G"][i], solution.x, arrays["penalty"][i]
+    rounding = noise(x.dtype) * (np.abs(row) @ np.abs(x))
+
+    def excess(side: int) -> Any:
+        limits = arrays.get("h" if side > 0 else "h_lower")
+        return -np.inf if limits is None else side * (row @ x - limits[i])
+
+    if excess(side) > rounding:
+        return False, True, side * cap
+    if excess(-side) > rounding:  # then this one can be held only if they cross
+        return excess(side) >= -rounding, False, solution.z[i] + side * cap
+    return solution.active[i] == side, False, solution.z[i]
 
 
 def _aligned(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:

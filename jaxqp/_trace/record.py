@@ -34,6 +34,10 @@ class Trace(Indexable):
 
     `details` holds the figures that the method's docstring lists, with NaN where one does not
     apply. A badly scaled problem is rescaled before a method sees it, and so are these figures.
+
+    >>> run = trace(QP(1.0, [-3, -1], G=[1, 1], h=3, lb=0))
+    >>> run.active[: run.length].tolist()
+    [[0], [1]]
     """
 
     length: Int[Array, "*batch"]
@@ -47,6 +51,7 @@ class Trace(Indexable):
 
     @property
     def status(self) -> Int[Array, "*batch"]:
+        """That of `solution`."""
         return self.solution.status
 
     def _printed(self) -> dict[str, Any]:
@@ -55,8 +60,13 @@ class Trace(Indexable):
     def plot(self, ax: Any = None, view: Any = None) -> Any:
         """Draw a run in two variables over the feasible region and the objective's contours.
 
-        Returns the Matplotlib axes, which are new unless `ax` is given. `view` is the window,
-        `((left, right), (bottom, top))`; by default it frames the run.
+        Args:
+            ax: the Matplotlib axes to draw on, which are returned; new ones by default.
+            view: the window, `((left, right), (bottom, top))`; by default it frames the run.
+
+        >>> run = trace(QP(1.0, [-3, -1], G=[1, 1], h=3, lb=0))
+        >>> run.plot().get_title()
+        'SOLVED, steps: 1'
         """
         if self.x.shape[-1] != 2 or self.x.ndim != 2:
             raise ValueError(
@@ -75,8 +85,9 @@ def trace(
 ) -> Trace:
     """Solve a problem, or a batch, and record each iterate with its working set.
 
-    Where a method runs in proximal rounds, they follow one another, and the exact answer is last.
-    Only `solution` is differentiable.
+    The iterates are `x[0], ..., x[length - 1]`. Where a method runs more than once, as on each
+    proximal subproblem, the runs follow one another, and the exact answer is last. A soft row
+    counts as `active` while it is held or violated. Only `solution` is differentiable.
 
     Args:
         qp: the problem.
@@ -84,6 +95,13 @@ def trace(
         warm_start: an earlier solution or a guess.
         capacity: the most iterates to keep: by default `64 + 8 (n + k)` for n variables and k rows
             and bounds. A longer run sets `truncated`, and outside `jit` gives a `SolveWarning`.
+
+    Returns:
+        A `Trace` with the batch's axes.
+
+    >>> run = trace(QP(1.0, [-3, -1], G=[1, 1], h=3, lb=0))
+    >>> run.x[: run.length].tolist()
+    [[3.0, 1.0], [2.5, 0.5]]
     """
     if not isinstance(qp, QP):
         raise ValueError(f"qp must be a jaxqp.QP, not {type(qp).__name__}.")

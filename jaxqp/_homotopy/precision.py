@@ -1,0 +1,52 @@
+"""Digits and factors that a kernel needs, but that a float32 result does not carry."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._arrays.tolerances import is_widened
+from .._engine.result import Result, with_exact_basis
+from .._engine.scaling import equilibrate
+from .._jax.control import update_if
+from .._jax.form import data_type
+from .._model.data import Data
+from .._model.layout import stack
+from .._model.solution import Status
+
+Tree = TypeVar("Tree")
+
+
+def rounded(array: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The values that the kernel will return."""
+    if not is_widened(array.dtype):
+        return array
+    kind = jnp.finfo(data_type(array.dtype))
+    return lax.reduce_precision(array, kind.nexp, kind.nmant)
+
+
+def low_parts(floats: Tree) -> Tree | None:
+    """What rounding to float32 loses, so that two such numbers keep 48 bits. None for float64."""
+    if data_type(jax.tree.leaves(floats)[0].dtype) != np.float32:
+        return None
+    return jax.tree.map(lambda array: array - rounded(array), floats)
+
+
+def with_low_parts(floats: Tree, low: Any) -> Tree:
+    return floats if low is None else jax.tree.map(jnp.add, floats, low)
+
+
+def with_working_basis(result: Result, data: Data) -> Result:
+    """A solve's result, with a basis of the true Q in the kernel's precision and balanced units."""
+    # Flat rows are orthonormal only in the units in which they were found.
+    stale = result.regularised | is_widened(result.x.dtype) | jnp.any(result.basis.flat)
+    result = result._replace(units=equilibrate(stack(data)).units)
+    basis = update_if(
+        stale & (result.status == Status.SOLVED),
+        lambda _: with_exact_basis(result, data).basis,
+        result.basis,
+    )
+    return result._replace(basis=basis, regularised=jnp.array(False))

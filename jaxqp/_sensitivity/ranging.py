@@ -1,0 +1,99 @@
+"""Ranging: how far each cost and each limit can move, alone, before the working set changes."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._arrays.tolerances import data_noise, is_widened
+from .._arrays.vectors import Index, Scalar, gather, indices, put, ratio_test, take
+from .._engine.result import Result
+from .._homotopy.line import HomotopyState, Line, both, by_limit, stack_as_given, swapped_rows
+from .._homotopy.rooms import Rooms, per_room, rooms_of, tangent_of
+from .._homotopy.step import initial_state
+from .._homotopy.updates import Scales
+from .._jax.control import cond, repeat
+from .._jax.form import current_form
+from .._linalg.face import refine
+from .._model.data import Data
+from .._model.layout import Layout
+from .._model.solution import Status
+from .._model.stacked import Stacked
+
+
+def ranges_of(data: Data, result: Result) -> dict[str, Array]:
+    """The ranges, and `degenerate`, by their names in `Sensitivity`."""
+    problem, layout = stack_as_given(data), Layout.of(data)
+    scales, equality = Scales.of(problem, result.units), indices(problem.k) < layout.p
+    state, rooms = _at_optimum(problem, result, swapped_rows(data), scales)
+    of_costs, of_limits = _allowances(problem, layout, scales, state, rooms)
+
+    # A limit that is not held can move away without end, and up to its constraint's value.
+    limits, away = both(problem.upper, problem.lower), jnp.full_like(result.multipliers, jnp.inf)
+    away = both(away, -away)
+    away = away if state.violated is None else jnp.where(state.violated, -away, away)
+    nearest = jnp.where(rooms.left[: len(limits)] > 0, both(problem.values(state.x)), limits)
+    free = jnp.stack([jnp.minimum(nearest, away), jnp.maximum(nearest, away)])
+    moved = limits + jnp.tile(of_limits, 2)
+    upper, lower = jnp.split(jnp.where(rooms.held | both(equality), moved, free), 2, axis=1)
+    # Rounding must not carry a range past a hard constraint's other limit.
+    upper = jnp.where(equality | problem.soft, upper, jnp.maximum(upper, problem.lower))
+    lower = jnp.where(problem.soft, lower, jnp.minimum(lower, problem.upper))
+
+    (b, h, ub), (_, h_lower, lb) = layout.split(upper), layout.split(lower)
+    if not layout.bounded:
+        infinite = jnp.full_like(state.x, jnp.inf)
+        lb, ub = jnp.stack([-infinite, state.x]), jnp.stack([state.x, infinite])
+    ranges = dict(c=problem.c + of_costs, b=b, h=h, h_lower=h_lower, lb=lb, ub=ub)
+    touching = (rooms.left == 0) & ~per_room(problem, both(equality))
+    stuck = jnp.any(of_costs == 0) | jnp.any((of_limits == 0) & equality)
+    solved = result.status == Status.SOLVED
+    found = {f"{name}_range": jnp.where(solved, ends.T, jnp.nan) for name, ends in ranges.items()}
+    return found | {"degenerate": solved & (jnp.any(touching) | stuck)}
+
+
+def _at_optimum(
+    problem: Stacked, result: Result, swapped: Bool[Array, " k"] | bool, scales: Scales
+) -> tuple[HomotopyState, Rooms]:
+    basis, violated = by_limit(result.basis, result.saturated, swapped)
+    zero, still = jnp.zeros_like(result.x[0]), jnp.zeros_like(basis.side)
+    state = initial_state(zero, problem, result.x, result.multipliers, basis, violated, scales)
+    x, multipliers = refine(problem, basis, state.x, state.multipliers, passes=1)
+    state = state._replace(x=x, multipliers=multipliers)
+    rooms = rooms_of(Line(problem, jnp.zeros_like(x), still, still), scales, state)
+    if not is_widened(x.dtype):
+        return state, rooms
+    # A room that the data's rounding could close counts as empty.
+    of_duals = both(gather(rooms.slope_rounding, basis.slot))
+    of_values = both(data_noise(x.dtype) / 2 * problem.sizes(jnp.abs(x)))
+    rounding = per_room(problem, jnp.where(rooms.held, of_duals, of_values), of_duals)
+    return state, rooms._replace(rounding=jnp.maximum(rooms.rounding, rounding))
+
+
+def _allowances(
+    problem: Stacked, layout: Layout, scales: Scales, state: HomotopyState, rooms: Rooms
+) -> tuple[Float[Array, "2 n"], Float[Array, "2 k"]]:
+    """How far each cost and each held limit can fall, and rise."""
+    n, count, dtype = problem.n, problem.n + problem.k, state.x.dtype
+    side, equality = state.basis.side, indices(problem.k) < layout.p
+    needed = jnp.concatenate([jnp.ones(n, bool), (side != 0) | equality])
+
+    def allowance(number: Index) -> Scalar:
+        sign = jnp.where(number < count, -1, 1).astype(dtype)
+        dc, dlimit = jnp.split(jnp.where(indices(count) == number % count, sign, 0), [n])
+        dlower, dupper = (jnp.where(held | equality, dlimit, 0) for held in (side < 0, side > 0))
+        line = Line(problem, dc, dlower, dupper, moves_equalities=layout.p > 0)
+        tangent = tangent_of(line, scales, state, rooms, jnp.array(jnp.inf, dtype))
+        length, _ = ratio_test(rooms.left, tangent.falling, tangent.falling > 0)
+        return sign * jnp.where(tangent.sliding, 0, length)
+
+    def fill(number: Index, found: Float[Array, " 2*count"]) -> Float[Array, " 2*count"]:
+        zero = jnp.zeros((), dtype)
+        entry = cond(take(needed, number % count), lambda: allowance(number), lambda: zero)
+        return put(found, number, entry)
+
+    if current_form().sequential:
+        found = repeat(2 * count, fill, jnp.zeros(2 * count, dtype))
+    else:  # whole matrix products, and no loop that blocks the host
+        found = jax.vmap(allowance)(indices(2 * count))
+    found = found.reshape(2, count)
+    return found[:, :n], found[:, n:]
