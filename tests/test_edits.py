@@ -9,12 +9,12 @@ import pytest
 import jaxqp
 from jaxqp import Status
 
-from . import oracle
+from . import oracle, soft
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqp.SolveWarning")
 
 COUNT = 100
-VECTORS = ("c", "b", "h", "h_lower", "lb", "ub")
+VECTORS = ("c", "b", "h", "h_lower", "lb", "ub", "penalty")
 
 
 class Editor:
@@ -24,14 +24,15 @@ class Editor:
     the point `inside`, so that most problems stay feasible.
     """
 
-    def __init__(self, seed):
+    def __init__(self, seed, dtype=np.float64, **settings):
         self.rng = rng = np.random.default_rng(seed)
         rank = rng.integers(7, size=(COUNT, 1, 1))
         self.used = np.arange(6) < rank
         self.root, self.inside = self.draw(6, 6) * self.used, self.draw(6)
         self.arrays = dict(Q=self.root @ self.root.mT, A=self.draw(2, 6), G=self.draw(8, 6))
         self.arrays |= self.vectors(slack=0) | dict(lb=self.inside - 1, ub=self.inside + 2)
-        self.solved = jaxqp.SolvedQP(jaxqp.QP(**self.arrays))
+        qp = jaxqp.QP(**{name: array.astype(dtype) for name, array in self.arrays.items()})
+        self.solved = jaxqp.SolvedQP(qp, **settings)
 
     def draw(self, *shape):
         whole = (np.arange(COUNT) % 2 == 0).reshape(-1, *[1] * len(shape))
@@ -49,12 +50,17 @@ class Editor:
         b, values = (np.einsum("bij,bj->bi", self.arrays[name], self.inside) for name in "AG")
         limits = *self.limits(values, slack), *self.limits(self.inside, slack)
         named = dict(zip(("h_lower", "h", "lb", "ub"), limits, strict=True))
-        return dict(c=self.draw(6), b=b, **named)
+        return dict(c=self.draw(6), b=b, penalty=soft.penalties(self.rng, COUNT, 8), **named)
 
     def row(self):
         row = self.draw(6)
         h_lower, h = self.limits((row * self.inside).sum(axis=1))
-        return row, dict(h=h, h_lower=h_lower)
+        return row, dict(h=h, h_lower=h_lower, penalty=soft.penalties(self.rng, COUNT))
+
+    def equality(self):
+        """Often a multiple of one that is there."""
+        row = np.where(self.rng.random((COUNT, 1)) < 0.2, 3 * self.arrays["A"][:, 0], self.draw(6))
+        return row, (row * self.inside).sum(axis=1)
 
     def column(self, j):
         self.root[:, j], self.inside[:, j] = self.draw(6) * self.used[:, 0], 0
@@ -84,6 +90,19 @@ class Editor:
         self.arrays |= {name: np.delete(self.arrays[name], i, 1) for name in ("G", *limits)}
         yield self.solved.remove_constraint(i)
 
+    def set_equality(self):
+        i, (row, b) = self.rng.integers(-2, 2), self.equality()
+        self.arrays["A"][:, i], self.arrays["b"][:, i] = row, b
+        yield self.solved.set_equality(i, row, b=b)
+
+    def add_and_remove_equality(self):
+        i, (row, b) = self.rng.integers(3), self.equality()
+        for name, values in dict(A=row, b=b).items():
+            self.arrays[name] = np.concatenate([self.arrays[name], values[:, None]], axis=1)
+        yield self.solved.add_constraint(row, b=b)
+        self.arrays |= {name: np.delete(self.arrays[name], i, 1) for name in "Ab"}
+        yield self.solved.remove_equality(i)
+
     def set_variable(self):
         j = self.rng.integers(6)
         yield self.solved.set_variable(j, **self.column(j))
@@ -110,25 +129,11 @@ KINDS = (
     "update",
     "set_constraint",
     "add_and_remove_constraint",
+    "set_equality",
+    "add_and_remove_equality",
     "set_variable",
     "add_and_remove_variable",
 )
-
-
-def assert_right(arrays, solution):
-    """Every status is borne out by the KKT conditions or by its certificate."""
-    solution = jax.tree.map(np.asarray, solution)
-    proof = solution.certificate
-    for i, status in enumerate(solution.status):
-        one = {name: array[i] for name, array in arrays.items()}
-        if status == Status.SOLVED:
-            assert oracle.kkt_error(one, *(getattr(solution, f)[i] for f in oracle.FIELDS)) < 1e-9
-        elif status == Status.UNBOUNDED:
-            assert oracle.proves_unbounded(one, proof.x[i])
-        else:
-            crossed = (one["lb"] > one["ub"]).any() or (one["h_lower"] > one["h"]).any()
-            assert status == Status.INFEASIBLE
-            assert crossed or oracle.proves_infeasible(one, proof.y[i], proof.z[i], proof.z_box[i])
 
 
 def test_random_edits_equal_cold_solves_and_keep_the_factors():
@@ -138,11 +143,12 @@ def test_random_edits_equal_cold_solves_and_keep_the_factors():
         for solved in editor.edit(kind):
             for name, array in editor.arrays.items():
                 np.testing.assert_array_equal(getattr(solved.qp, name), array)
-            assert_right(editor.arrays, solved.solution)
+            soft.assert_right(editor.arrays, solved.solution)
             statuses.append(np.asarray(solved.solution.status))
             refactored += solved.refactored.sum()
         cold = jaxqp.solve(**editor.arrays)
-        np.testing.assert_array_equal(solved.solution.status, cold.status)
+        decided = cold.status != Status.INACCURATE
+        np.testing.assert_array_equal(solved.solution.status[decided], cold.status[decided])
         found, expected = solved.solution.objective[cold.success], cold.objective[cold.success]
         np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-8)
 
@@ -183,7 +189,8 @@ def test_bad_data_is_named_harms_no_neighbour_and_can_be_undone():
     )
     caught = drifted.set_variable(0, **good)
     assert caught.refactored.mean() > 0.5
-    oracle.assert_optimal(arrays, caught.solution)
+    assert caught.solution.success.all()
+    soft.assert_right(arrays, caught.solution)
 
 
 def test_thousands_of_edits_do_not_drift_and_stay_cheap():

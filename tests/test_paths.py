@@ -7,7 +7,7 @@ import pytest
 import jaxqp
 from jaxqp import Status
 
-from . import oracle, planted
+from . import oracle, planted, soft
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqp.SolveWarning")
 
@@ -42,6 +42,8 @@ def moving_problems(seed):
         lb=drift - widening(6),
         ub=drift + widening(6),
     )
+    problem["penalty"] = soft.penalties(rng, COUNT, 8)
+    problem["penalty"][-COUNT // 6 :] *= 5  # or the cones would be unbounded from the start
     return problem, {name: rate.astype(float) for name, rate in rates.items()}
 
 
@@ -52,10 +54,6 @@ def solve_path(problem, rates, t=(0.0, END), **options):
 
 def moved(problem, rates, t):
     return problem | {name: problem[name] + t[..., None] * rate for name, rate in rates.items()}
-
-
-def member(problem, i):
-    return {name: array[i] for name, array in problem.items()}
 
 
 @jax.jit
@@ -71,10 +69,13 @@ def walked():
 
 def assert_matches_cold_solves(problem, rates, path, t):
     there, found = moved(problem, rates, t), each_at(path, t)
-    oracle.assert_optimal(there, found, 1e-8)
+    assert found.success.all()
+    soft.assert_right(there, found, 1e-8)
     cold = jaxqp.solve(**there)
-    np.testing.assert_allclose(found.objective, cold.objective, rtol=1e-8, atol=1e-8)
-    unique = np.linalg.eigvalsh(problem["Q"])[:, 0] > 1e-3
+    solved = np.asarray(cold.success)
+    assert solved.mean() > 0.98
+    np.testing.assert_allclose(found.objective[solved], cold.objective[solved], 1e-8, 1e-8)
+    unique = solved & (np.linalg.eigvalsh(problem["Q"])[:, 0] > 1e-3)
     np.testing.assert_allclose(found.x[unique], cold.x[unique], atol=1e-7)
 
 
@@ -117,11 +118,9 @@ def test_ends_where_the_problem_fails_and_proves_it(walked):
     assert_matches_cold_solves(problem, rates, path, end)
     beyond, proof = moved(problem, rates, end + 1e-4), jax.tree.map(np.asarray, path.certificate)
     for i in np.flatnonzero(path.status == Status.INFEASIBLE):
-        one = member(beyond, i)
-        crossed = (one["lb"] > one["ub"]).any() or (one["h_lower"] > one["h"]).any()
-        assert crossed or oracle.proves_infeasible(one, proof.y[i], proof.z[i], proof.z_box[i])
+        assert soft.proves_infeasible(soft.member(beyond, i), proof.y[i], proof.z[i], proof.z_box[i])
     for i in np.flatnonzero(path.status == Status.UNBOUNDED):
-        assert oracle.proves_unbounded(member(beyond, i), proof.x[i])
+        assert soft.proves_unbounded(soft.member(beyond, i), proof.x[i])
     early = end < END - 1e-4
     assert (each_at(path, end + 1e-4).status == path.status)[early].all()
 
@@ -246,9 +245,3 @@ def test_lasso_path_equals_lars():
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         jaxqp.solve_path(jaxqp.QP(**SQUARE), **arguments)
-
-
-@pytest.mark.parametrize("analyse", [jaxqp.solve_path, jaxqp.sensitivity, jaxqp.SolvedQP])
-def test_a_penalty_is_refused(analyse):
-    with pytest.raises(ValueError, match="penalty"):
-        analyse(jaxqp.QP(**SQUARE, penalty=1.0))

@@ -43,7 +43,7 @@ class Edit(eqx.Module):
     def refit(
         self, workspace: Workspace, problem: Stacked, layout: Layout
     ) -> tuple[Workspace, Index]:
-        """A workspace that fits the matrices of the edited problem, and the steps that this took."""
+        """A workspace that fits the edited matrices, and the steps that this took."""
         return workspace, jnp.int32(0)
 
 

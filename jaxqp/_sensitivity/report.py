@@ -33,8 +33,8 @@ class Sensitivity(Indexable):
         c_range, b_range, h_range, h_lower_range, lb_range, ub_range: from and to which value each
             entry can move, alone, with the same working set. Within that, its Jacobian is exact.
         degenerate: per problem, whether some cost or limit is at an end of its range, so that a
-            derivative is one-sided or does not exist. The Jacobians are then those of the working
-            set in `solution`.
+            derivative is one-sided or does not exist. The Jacobians in the limits are then those
+            of the working set in `solution`, and `dx_dc` is what `jax.jacobian` gives.
 
     A problem that was not solved has zero Jacobians and NaN ranges.
 
@@ -118,11 +118,15 @@ def _jacobians(data: Data, result: Result, solution: Solution, method: Method) -
     n, p, m = layout.n, layout.p, layout.m
     sizes = dict(c=n, b=p, h=m, h_lower=m, lb=n, ub=n)
 
-    def minimiser(vectors: dict[str, Array]) -> Float[Array, " n"]:
-        return with_derivatives(
-            Data(**arrays | vectors), result, solution, Needs(method.batching)
-        ).x
+    def jacobians(names: list[str], needs: Needs) -> dict[str, Array]:
+        def minimiser(vectors: dict[str, Array]) -> Float[Array, " n"]:
+            return with_derivatives(Data(**arrays | vectors), result, solution, needs).x
 
-    found = jax.jacrev(minimiser)({name: arrays[name] for name in sizes if name in arrays})
+        return jax.jacrev(minimiser)({name: arrays[name] for name in names if name in arrays})
+
+    # A limit that moves may set an implied equality free, so limits go by the working set alone.
+    limits = [name for name in sizes if name != "c"]
+    found = jacobians(["c"], Needs(method.batching))
+    found |= jacobians(limits, Needs(method.batching, degenerate=False))
     absent = {name: jnp.zeros((n, size), data.c.dtype) for name, size in sizes.items()}
     return {f"dx_d{name}": jacobian for name, jacobian in (absent | found).items()}
