@@ -239,7 +239,10 @@ def _diagnosis(
 ) -> tuple[Index, Float[Array, " k"], Float[Array, " n"]]:
     """The status of an edit that found no optimum, and its certificates."""
     farkas, infeasible = proof_of_infeasibility(problem, state)
-    ray, unbounded = check_ray(problem, refine_ray(problem, state.basis, ray, units))
+    # The ray is older than the basis, and may leave a held soft row to either side.
+    side = jnp.where(problem.soft, -jnp.sign(problem.values(ray)), state.basis.side)
+    ray = refine_ray(problem, state.basis._replace(side=side), ray, units)
+    ray, unbounded = check_ray(problem, ray)
     infeasible, unbounded = infeasible & (state.status == Status.INFEASIBLE), unbounded & feasible
     status = status_of(
         (infeasible, Status.INFEASIBLE), (unbounded, Status.UNBOUNDED), (True, Status.INACCURATE)

@@ -6,16 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._arrays.tolerances import is_widened
-from .._engine.result import Result, with_exact_basis
+from .._arrays.tolerances import dependence_tol, is_widened
+from .._engine.result import Result
 from .._engine.scaling import equilibrate
 from .._jax.control import update_if
 from .._jax.form import data_type
+from .._linalg.basis import Basis
+from .._linalg.face import factor_face
 from .._model.data import Data
 from .._model.layout import stack
 from .._model.solution import Status
+from .._model.stacked import Stacked
 
 Tree = TypeVar("Tree")
 
@@ -41,12 +44,23 @@ def with_low_parts(floats: Tree, low: Any) -> Tree:
 
 def with_working_basis(result: Result, data: Data) -> Result:
     """A solve's result, with a basis of the true Q in the kernel's precision and balanced units."""
+    problem = stack(data)
+    units = equilibrate(problem).units
     # Flat rows are orthonormal only in the units in which they were found.
-    stale = result.regularised | is_widened(result.x.dtype) | jnp.any(result.basis.flat)
-    result = result._replace(units=equilibrate(stack(data)).units)
+    stale = result.regularised | is_widened(units.dtype) | jnp.any(result.basis.flat)
     basis = update_if(
         stale & (result.status == Status.SOLVED),
-        lambda _: with_exact_basis(result, data).basis,
+        lambda basis: basis_of(problem, basis.side, problem.pinned & (basis.side != 0), units),
         result.basis,
     )
-    return result._replace(basis=basis, regularised=jnp.array(False))
+    return result._replace(basis=basis, units=units, regularised=jnp.array(False))
+
+
+def basis_of(
+    problem: Stacked, side: Float[Array, " k"], pinned: Bool[Array, " k"], units: Float[Array, " n"]
+) -> Basis:
+    """Factor a working set. Only `pinned` constraints join it, whatever other limits are equal."""
+    gap = jnp.where(pinned, 0, jnp.ones_like(side))
+    pivot_tol = jnp.array(dependence_tol(side.dtype), side.dtype)
+    basis = factor_face(problem._replace(lower=-gap, upper=gap), side, units, pivot_tol)
+    return basis._replace(side=jnp.where(side < 0, -jnp.abs(basis.side), basis.side))

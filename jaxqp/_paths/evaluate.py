@@ -3,15 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._arrays.tolerances import dependence_tol
 from .._arrays.vectors import Index, Scalar, gather, indices
 from .._derivatives.rule import Needs, with_derivatives
 from .._engine.result import Result, result_of, settled, to_solution
 from .._engine.verify import check_optimum
-from .._homotopy.precision import with_low_parts
+from .._homotopy.precision import basis_of, with_low_parts
 from .._jax.kernel import run_kernel
 from .._linalg.basis import Basis, empty_basis
-from .._linalg.face import factor_face
 from .._methods.base import Method, tol_of
 from .._model.layout import Layout, stack
 from .._model.solution import Solution, Status
@@ -60,8 +58,6 @@ def _interpolate(
 
 def _factor(inputs: tuple[ParametricQP, Float[Array, " k"], Float[Array, " n"]]) -> Basis:
     parametric, side, units = inputs
-    line, pivot_tol = parametric.line(), jnp.array(dependence_tol(side.dtype), side.dtype)
+    line = parametric.line()
     # Limits that meet at one t only are not an equality.
-    gap = jnp.where(line.pinned, 0, jnp.ones_like(side))
-    basis = factor_face(line.origin._replace(lower=-gap, upper=gap), side, units, pivot_tol)
-    return basis._replace(side=side)
+    return basis_of(line.origin, side, line.pinned & (side != 0), units)._replace(side=side)

@@ -90,9 +90,10 @@ def trace_pieces(
             (full | ((after.status == RUNNING) & (after.steps > budget)), Status.MAX_STEPS),
             (True, after.status),
         )
-        # A move that makes no piece is written too, and the next one overwrites it.
+        # A move that makes no piece goes to the spare entry at the end.
+        number = jnp.where(counts, traced.pieces, max_pieces)
         table = jax.tree.map(
-            lambda column, entry: put(column, traced.pieces, entry),
+            lambda column, entry: put(column, number, entry),
             traced.table,
             _piece(state, tangent.dx, tangent.du),
         )
