@@ -50,6 +50,7 @@ def small_edits(rng, solved):
         "add a violated row": ("add_constraint", cut),
         "change a row": ("set_constraint", dict(i=0, row=nudged(qp.G[:, 0]))),
         "remove a row": ("remove_constraint", dict(i=0)),
+        "add an equality": ("add_equality", dict(row=row, b=cut["h"])),
         "add a variable": ("add_variable", dict(Q=twin, lb=-1.0, ub=1.0, **column)),
         "change a variable": ("set_variable", dict(j=0, Q=stiffer, **column)),
         "remove a variable": ("remove_variable", dict(j=0)),

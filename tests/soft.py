@@ -31,7 +31,11 @@ def kkt_error(problem, x, y, z, z_box, near):
     """A soft row's multiplier must be a subgradient of its price. Then it is a term of the cost."""
     soft = problem["penalty"] < INF
     price, values = np.where(soft, problem["penalty"], 0), problem["G"] @ x
-    above, below, near = values - problem["h"], problem["h_lower"] - values, near * (1 + max(abs(x)))
+    above, below, near = (
+        values - problem["h"],
+        problem["h_lower"] - values,
+        near * (1 + max(abs(x))),
+    )
     least = price * (1.0 * (above > near) - (below > -near))
     most = price * (1.0 * (above > -near) - (below > near))
     outside = (np.maximum(least - z, z - most) / (1 + price))[soft].max(initial=0)

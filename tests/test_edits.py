@@ -8,6 +8,8 @@ import pytest
 
 import jaxqp
 from jaxqp import Status
+from jaxqp._model.data import arrays_of
+from jaxqp._model.shapes import AXES
 
 from . import oracle, soft
 
@@ -152,10 +154,49 @@ def test_random_edits_equal_cold_solves_and_keep_the_factors():
         found, expected = solved.solution.objective[cold.success], cold.objective[cold.success]
         np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-8)
 
-    assert refactored == 0
+    assert refactored <= 0.002 * np.size(statuses)
     before, after = np.array(statuses[:-1]), np.array(statuses[1:])
     for failure in (Status.INFEASIBLE, Status.UNBOUNDED):
         assert ((before == failure) & (after == Status.SOLVED)).any()
+
+
+@pytest.mark.parametrize("batching", ["sequential", "lock_step"])
+def test_float32_edits_keep_their_factors_and_on_a_cpu_reach_the_last_bit(batching):
+    """Q and the second equality are singular and dependent but for float32's rounding."""
+    rng, wide = np.random.default_rng(4), batching == "sequential"
+    root, A = rng.standard_normal((COUNT, 6, 6)), rng.standard_normal((COUNT, 1, 6))
+    root[1::2, :, 4:] = 0
+    root[::2] *= np.logspace(0, -2 if wide else 0, 6)
+    arrays = dict(Q=root @ root.mT, A=A * [[1], [0.7]], b=[[0.1, 0.07]], h=1, h_lower=-1)
+    arrays |= dict(G=rng.standard_normal((COUNT, 8, 6)), penalty=soft.penalties(rng, COUNT, 8))
+    arrays |= dict(c=np.zeros((COUNT, 6)), lb=-9, ub=9)
+    arrays = {name: np.asarray(array, np.float32) for name, array in arrays.items()}
+    costs = rng.standard_normal((20, COUNT, 6)).astype(np.float32)
+
+    solver = jaxqp.DualActiveSet(batching=batching)
+    with jax.enable_x64(False):
+        solved, refactored = jaxqp.SolvedQP(jaxqp.QP(**arrays), solver=solver), 0
+        for c in costs:
+            solved = solved.update(c=c)
+            refactored += solved.refactored.sum()
+        assert not jax.config.jax_enable_x64 and refactored <= 0.01 * len(costs) * COUNT
+    x, given = solved.solution.x, jax.tree.map(np.float64, arrays_of(solved.qp))
+    assert x.dtype == np.float32 and solved.success.all()
+    given = {k: np.broadcast_to(v, (COUNT, *v.shape[-len(AXES[k]) :])) for k, v in given.items()}
+    soft.assert_right(given, solved.solution, 1e-5 if wide else 1e-3)
+    if wide:
+        exact = jaxqp.solve(**given | dict(A=given["A"] * [[1], [0]], b=given["b"] * [1, 0])).x
+        error = np.abs(x - exact).max(axis=1) / np.abs(exact).max(axis=1)
+        assert error[::2].max() < 1.2e-7
+
+
+def test_a_q_that_is_convex_only_where_the_equalities_hold():
+    solved = jaxqp.SolvedQP(jaxqp.QP([[1, 1], [1, -1]], [1, 1], A=[0, 1], b=0, lb=-5))
+    moved = solved.update(b=[2])
+    np.testing.assert_allclose(moved.solution.x, [-3, 2])
+    assert not moved.refactored
+    assert moved.set_equality(0, [1, 0]).status == Status.NONCONVEX
+    np.testing.assert_allclose(moved.set_equality(0, [0, 2]).solution.x, [-2, 1])
 
 
 def test_an_edit_that_changes_nothing_takes_no_step():
@@ -227,22 +268,28 @@ def test_edits_bring_blocks_that_were_absent(free):
     cut = free.add_constraint([1, 1], h=1)
     boxed = cut.update(lb=[[0.5, 0], [2, 0]])
     assert boxed.solution.status.tolist() == [Status.SOLVED, Status.INFEASIBLE]
-    for solved, x in ((cut, [0, 1]), (boxed, [0.5, 0.5]), (cut.remove_constraint(0), [1, 2])):
+    priced, level = cut.update(penalty=0.5), free.add_equality([1, -1], b=0)
+    edited = cut, boxed, priced, level, cut.remove_constraint(0)
+    for solved, x in zip(edited, ([0, 1], [0.5, 0.5], [0.5, 1.5], [1.5, 1.5], [1, 2]), strict=True):
         assert solved.solution.x.dtype == np.float32 and not solved.refactored.any()
         np.testing.assert_allclose(solved.solution.x.reshape(-1, 2)[0], x, atol=1e-6)
 
 
 def test_the_solution_is_differentiable_through_an_edit(free):
-    def closed_form(row, h):
+    def closed_form(row, h, penalty):
         target = jnp.array([1, 2], row.dtype)
-        return target - row * (row @ target - h) / (row @ row)
+        return target - row * jnp.minimum((row @ target - h) / (row @ row), penalty)
 
-    def edited(row, h):
-        return free.add_constraint(row, h=h).solution.x
+    def edited(row, h, penalty):
+        return free.add_constraint(row, h=h, penalty=penalty).solution.x
 
-    at = jnp.array([1, 3], jnp.float32), jnp.float32(2)
-    found, expected = (jax.jit(jax.jacrev(f, (0, 1)))(*at) for f in (edited, closed_form))
-    np.testing.assert_allclose(np.c_[found], np.c_[expected], atol=1e-5)
+    def jacobians(function):
+        mapped = jax.vmap(jax.jacrev(function, (0, 1, 2)), (None, None, 0))
+        return jax.jit(mapped)(jnp.array([1.0, 3.0]), 2.0, jnp.array([0.25, 1.0, np.inf]))
+
+    with jax.enable_x64(False):
+        found, expected = jacobians(edited), jacobians(closed_form)
+    np.testing.assert_allclose(np.dstack(found), np.dstack(expected), atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -253,6 +300,9 @@ def test_the_solution_is_differentiable_through_an_edit(free):
         (lambda solved: solved.add_constraint([1, 1]), "h or h_lower"),
         (lambda solved: solved.add_constraint([1, 1, 1], h=0), r"row has shape \(3,\)"),
         (lambda solved: solved.remove_constraint(0), "0 rows in G"),
+        (lambda solved: solved.set_equality(0, b=1), "0 rows in A"),
+        (lambda solved: solved.add_constraint([1, 1], b=1, penalty=1), "b makes a hard equality"),
+        (lambda solved: solved.update(penalty=1), "penalty was given without G"),
         (lambda solved: solved.add_variable(Q=[1, 1], c=0), r"Q has shape \(2,\).*expected \(3,\)"),
         (lambda solved: solved.set_variable(0, G=[1]), r"G has shape \(1,\)"),
         (lambda solved: solved.set_variable(2, c=1), "j is out of range"),

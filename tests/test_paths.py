@@ -62,7 +62,7 @@ def each_at(paths, t):
 
 
 @pytest.fixture(scope="module")
-def walked():
+def followed():
     problem, rates = moving_problems(0)
     return problem, rates, solve_path(problem, rates)
 
@@ -79,16 +79,16 @@ def assert_matches_cold_solves(problem, rates, path, t):
     np.testing.assert_allclose(found.x[unique], cold.x[unique], atol=1e-7)
 
 
-def test_equals_cold_solves_at_random_t(walked):
-    problem, rates, path = walked
+def test_equals_cold_solves_at_random_t(followed):
+    problem, rates, path = followed
     for share in np.random.default_rng(1).random((4, COUNT)):
         assert_matches_cold_solves(
             problem, rates, path, share * np.asarray(path.breakpoints[:, -1])
         )
 
 
-def test_equals_cold_solves_on_both_sides_of_each_breakpoint(walked):
-    problem, rates, path = walked
+def test_equals_cold_solves_on_both_sides_of_each_breakpoint(followed):
+    problem, rates, path = followed
     breakpoints = np.asarray(path.breakpoints)
     for piece in range(path.pieces.max()):
         start, end = breakpoints[:, piece], breakpoints[:, piece + 1]
@@ -96,8 +96,8 @@ def test_equals_cold_solves_on_both_sides_of_each_breakpoint(walked):
             assert_matches_cold_solves(problem, rates, path, start + share * (end - start))
 
 
-def test_each_breakpoint_comes_once_and_changes_the_working_set(walked):
-    _, _, path = walked
+def test_each_breakpoint_comes_once_and_changes_the_working_set(followed):
+    _, _, path = followed
     breakpoints, pieces = np.asarray(path.breakpoints), np.asarray(path.pieces)
     lengths = np.diff(breakpoints)
     real = np.arange(lengths.shape[1]) < pieces[:, None]
@@ -111,22 +111,41 @@ def test_each_breakpoint_comes_once_and_changes_the_working_set(walked):
     assert pieces.max() > 10 and path.steps.sum() < 2 * pieces.sum()
 
 
-def test_ends_where_the_problem_fails_and_proves_it(walked):
-    problem, rates, path = walked
+def test_ends_where_the_problem_fails_and_proves_it(followed):
+    problem, rates, path = followed
     assert set(path.status.tolist()) == {Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED}
     end = np.asarray(path.breakpoints[:, -1])
     assert_matches_cold_solves(problem, rates, path, end)
     beyond, proof = moved(problem, rates, end + 1e-4), jax.tree.map(np.asarray, path.certificate)
     for i in np.flatnonzero(path.status == Status.INFEASIBLE):
-        assert soft.proves_infeasible(soft.member(beyond, i), proof.y[i], proof.z[i], proof.z_box[i])
+        assert soft.proves_infeasible(
+            soft.member(beyond, i), proof.y[i], proof.z[i], proof.z_box[i]
+        )
     for i in np.flatnonzero(path.status == Status.UNBOUNDED):
         assert soft.proves_unbounded(soft.member(beyond, i), proof.x[i])
     early = end < END - 1e-4
     assert (each_at(path, end + 1e-4).status == path.status)[early].all()
 
 
-def test_a_bad_member_leaves_the_others_alone(walked):
-    problem, rates, path = walked
+def test_float32_paths_reach_the_last_bit(followed):
+    problem, rates = jax.tree.map(np.float32, followed[:2])
+    with jax.enable_x64(False):
+        path = solve_path(problem, rates)
+        t = 0.7 * np.asarray(path.breakpoints[:, -1])
+        found = each_at(path, t)
+    assert found.x.dtype == np.float32 and (path.status == followed[2].status).mean() > 0.98
+    assert ((np.diff(path.breakpoints) > 0).sum(axis=1) == path.pieces).all()
+    there = moved(*jax.tree.map(np.float64, (problem, rates, t)))
+    soft.assert_right(there, found, 2e-5)
+    # Only the regular problems are sure to keep their optimum when they are rounded.
+    exact, regular = np.asarray(jaxqp.solve(**there).x), slice(COUNT // 3)
+    unique = np.linalg.eigvalsh(problem["Q"])[regular, 0] > 1e-3
+    error = np.abs(found.x - exact)[regular] / np.abs(exact[regular]).max(axis=1, keepdims=True)
+    assert unique.sum() > 5 and error[unique].max() < 1.2e-7
+
+
+def test_a_bad_member_leaves_the_others_alone(followed):
+    problem, rates, path = followed
     problem, rates = jax.tree.map(np.copy, (problem, rates))
     rates["c"][0, 0], rates["h"][1, 0], problem["Q"][2] = np.nan, np.inf, -np.eye(6)
     problem["lb"][3], problem["ub"][3] = 1.0, 0.0
@@ -180,6 +199,19 @@ def test_an_interval_may_be_one_point():
     np.testing.assert_allclose(path([0.5] * 6).x, [[1, 0.5]] * 6)
 
 
+def test_soft_limits_may_cross_and_q_may_be_convex_only_where_the_equalities_hold():
+    # The least of x y + x / 2 + |x - [t - 1, 1 - t]| with y = t - 2, which tips x from end to end.
+    problem = dict(Q=[[0, 1], [1, 0]], c=[0.5, 0], A=[0, 1], b=-2, lb=[-4, -INF], ub=[4, INF])
+    problem |= dict(G=[1, 0], h=1, h_lower=-1, penalty=1)
+    path = solve_path(problem, dict(b=1, h=-1, h_lower=1), (0.0, 3.0))
+    assert path.success
+    np.testing.assert_allclose(path.breakpoints[: path.pieces + 1], [0, 0.5, 1, 1.5, 2.5, 3])
+    found = path([0.25, 0.75, 1.25, 2, 2.75])
+    np.testing.assert_allclose(found.x[:, 0], [4, 0.25, 0.25, -1, -4])
+    np.testing.assert_allclose(found.z[:, 0], [1, 0.75, 0.25, -0.5, -1])
+    np.testing.assert_allclose(found.y[:, 0], -found.x[:, 0])
+
+
 def test_plot_marks_the_breakpoints():
     pyplot = pytest.importorskip("matplotlib.pyplot")
     ax = square_path((-1.0, INF)).plot(labels=["a", "b"])
@@ -191,7 +223,7 @@ def test_plot_marks_the_breakpoints():
 
 def test_derivatives_in_t_and_in_the_data():
     rng = np.random.default_rng(2)
-    problem = planted.regular(rng, rank=3)[0]
+    problem = planted.regular(rng, rank=3)[0] | dict(penalty=np.linspace(0.5, 2, 6))
     given = problem | dict(
         dc=3 * rng.standard_normal(5), dh=rng.random(6), t=np.linspace(0.1, 1.9, 7)
     )

@@ -6,7 +6,7 @@ import pytest
 
 import jaxqp
 
-from . import planted
+from . import planted, soft
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqp.SolveWarning")
 
@@ -19,6 +19,10 @@ def analysed():
     rng = np.random.default_rng(0)
     problems = [planted.regular(rng, 6, 2, 8, rng.integers(7))[0] for _ in range(COUNT)]
     problem = planted.batch(problems)
+    problem["penalty"] = soft.penalties(rng, COUNT, 8) * rng.uniform(1, 2, (COUNT, 8)) + 0.1
+    swap = (problem["penalty"] < np.inf) & (rng.random((COUNT, 8)) < 0.2)
+    h, h_lower = problem["h"], problem["h_lower"]
+    problem |= dict(h=np.where(swap, h_lower, h), h_lower=np.where(swap, h, h_lower))
     return problem, jaxqp.sensitivity(jaxqp.QP(**problem))
 
 
@@ -28,11 +32,21 @@ def solved_with(problem, name, i, values):
     return jaxqp.solve(**problem | {name: vector})
 
 
-def same_working_set(one, other):
-    same = (one.active == other.active).all(axis=1) & (one.active_box == other.active_box).all(
-        axis=1
-    )
-    return np.asarray(one.success & same)
+def working_set(problem, solution):
+    """For each limit, whether it is slack, met or violated."""
+    x = np.asarray(solution.x)
+    values = np.einsum("bij,bj->bi", problem["G"], x)
+    gaps = problem["h"] - values, values - problem["h_lower"], problem["ub"] - x, x - problem["lb"]
+    gaps = np.hstack(gaps)
+    return np.sign(gaps) * (np.abs(gaps) > 1e-9)
+
+
+def keeps_working_set(problem, report, name, i, change):
+    vector = problem[name].copy()
+    vector[:, i] += change
+    cold = jaxqp.solve(**(moved := problem | {name: vector}))
+    same = (working_set(moved, cold) == working_set(problem, report.solution)).all(axis=1)
+    return cold, same & np.asarray(cold.success)
 
 
 @pytest.mark.parametrize("name", VECTORS)
@@ -46,18 +60,18 @@ def test_the_working_set_holds_just_inside_a_range_and_not_outside(analysed, nam
             finite = np.isfinite(allowance)
             assert (sign * allowance > 0).all()
             change = np.where(finite, 0.999 * allowance, sign * 100)
-            inside = solved_with(problem, name, i, problem[name][:, i] + change)
-            assert same_working_set(inside, report.solution).all()
+            inside, kept = keeps_working_set(problem, report, name, i, change)
+            assert kept.all()
             predicted = report.solution.x + change[:, None] * jacobian[:, :, i]
             np.testing.assert_allclose(inside.x, predicted, rtol=1e-7, atol=1e-7)
-            outside = solved_with(problem, name, i, problem[name][:, i] + change * 1.002)
-            assert not same_working_set(outside, report.solution)[finite].any()
+            assert not keeps_working_set(problem, report, name, i, change * 1.002)[1][finite].any()
 
 
 def test_degenerate_points_are_flagged_and_their_ranges_hold():
     rng = np.random.default_rng(1)
     cases = [planted.hard(rng, orders=0) for _ in range(COUNT)]
     problem = planted.batch([case.problem for case in cases])
+    problem["penalty"] = np.full((COUNT, 8), np.inf)  # the same shapes, so the same programs
     report = jax.tree.map(np.asarray, jaxqp.sensitivity(jaxqp.QP(**problem)))
     at_an_end = np.zeros(COUNT, bool)
     for name in VECTORS:
@@ -96,6 +110,16 @@ def test_the_ranges_and_table_of_a_textbook_lp():
     assert ["x[1]", "6", "-5", "-inf", "-2"] in rows
     assert ["h[0]", "4", "2", "2", "0", "2", "inf"] in rows
     assert ["h[1]", "12", "12", "0", "-1.5", "6", "18", "binding"] in rows
+
+
+def test_soft_rows_in_the_table_in_float32():
+    with jax.enable_x64(False):
+        qp = jaxqp.QP(1.0, [-3, -1], G=[[1, 1], [0, 1]], h=[3, 0.5], penalty=[0.25, 2])
+        report = jaxqp.sensitivity(qp)
+    assert report.h_range.dtype == np.float32 and not report.degenerate
+    rows = [line.split() for line in str(report).splitlines()]
+    assert ["h[0]", "3", "3.25", "-0.25", "-0.25", "-inf", "3.25", "violated"] in rows
+    assert ["h[1]", "0.5", "0.5", "0", "-0.25", "0.25", "0.75", "binding"] in rows
 
 
 def test_a_degenerate_vertex_shows_in_the_table():

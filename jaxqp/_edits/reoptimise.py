@@ -222,7 +222,7 @@ def _polished(
     # Refinement does not reach the rounding that x has gathered along flat directions.
     x = jnp.where(jnp.abs(state.x) <= noise(dtype) * state.extent * units, 0, state.x)
     finished = state.status == Status.SOLVED
-    enough = jnp.where(finished, -1, jnp.inf)
+    enough = jnp.where(finished, 4 * noise(dtype), jnp.inf)
     optimum = polish(problem, state.basis, x, state.multipliers, saturated, units, enough)
     if is_widened(dtype):  # a fresh solve would do much better than `tol`
         tol = min(tol, data_noise(dtype) / spillover(data_type(dtype)))

@@ -77,11 +77,10 @@ def is_sound(problem: Stacked, basis: Basis, scales: Scales) -> Flag:
         gather(problem.values(probe), basis.constraint),
         basis.directions @ (problem.Q @ probe),
     )
-    sizes = jnp.where(
-        basis.held, gather(scales.norms, basis.constraint), scales.stiffness * lengths
-    )
-    allowed = drift_tol(lengths.dtype) * problem.n**0.5 * sizes
-    return every(basis.flat | (jnp.abs(found - weights) <= allowed))
+    norms, tol = gather(scales.norms, basis.constraint), drift_tol(lengths.dtype)
+    allowed = tol * problem.n**0.5 * jnp.where(basis.held, norms, scales.stiffness * lengths)
+    independent = tol * norms * lengths < 1  # an edit may have left held rows apart by rounding
+    return every(basis.flat | ((jnp.abs(found - weights) <= allowed) & independent))
 
 
 def entry_of(
