@@ -186,8 +186,7 @@ def test_float32_edits_keep_their_factors_and_on_a_cpu_reach_the_last_bit(batchi
     soft.assert_right(given, solved.solution, 1e-5 if wide else 1e-3)
     if wide:
         exact = jaxqp.solve(**given | dict(A=given["A"] * [[1], [0]], b=given["b"] * [1, 0])).x
-        error = np.abs(x - exact).max(axis=1) / np.abs(exact).max(axis=1)
-        assert error[::2].max() < 1.2e-7
+        assert (abs(x - exact).max(axis=1) < 1.2e-7 * abs(exact).max(axis=1))[::2].all()
 
 
 def test_a_q_that_is_convex_only_where_the_equalities_hold():

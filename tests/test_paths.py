@@ -97,7 +97,7 @@ def test_equals_cold_solves_on_both_sides_of_each_breakpoint(followed):
 
 
 def test_each_breakpoint_comes_once_and_changes_the_working_set(followed):
-    _, _, path = followed
+    problem, _, path = followed
     breakpoints, pieces = np.asarray(path.breakpoints), np.asarray(path.pieces)
     lengths = np.diff(breakpoints)
     real = np.arange(lengths.shape[1]) < pieces[:, None]
@@ -106,7 +106,8 @@ def test_each_breakpoint_comes_once_and_changes_the_working_set(followed):
 
     middles = breakpoints[:, :-1] + lengths / 2
     found = [each_at(path, middles[:, piece]) for piece in range(pieces.max())]
-    sides = np.stack([np.hstack([one.active, one.active_box]) for one in found], axis=1)
+    sides = [[one.active, one.active_box, abs(one.z) == problem["penalty"]] for one in found]
+    sides = np.stack([np.hstack(parts) for parts in sides], axis=1)
     assert np.diff(sides, axis=1).any(axis=2)[real[:, 1 : pieces.max()]].all()
     assert pieces.max() > 10 and path.steps.sum() < 2 * pieces.sum()
 
@@ -138,10 +139,9 @@ def test_float32_paths_reach_the_last_bit(followed):
     there = moved(*jax.tree.map(np.float64, (problem, rates, t)))
     soft.assert_right(there, found, 2e-5)
     # Only the regular problems are sure to keep their optimum when they are rounded.
-    exact, regular = np.asarray(jaxqp.solve(**there).x), slice(COUNT // 3)
-    unique = np.linalg.eigvalsh(problem["Q"])[regular, 0] > 1e-3
-    error = np.abs(found.x - exact)[regular] / np.abs(exact[regular]).max(axis=1, keepdims=True)
-    assert unique.sum() > 5 and error[unique].max() < 1.2e-7
+    unique = np.flatnonzero(np.linalg.eigvalsh(problem["Q"])[: COUNT // 3, 0] > 1e-3)
+    x, exact = np.asarray(found.x)[unique], np.asarray(jaxqp.solve(**there).x)[unique]
+    assert len(unique) > 5 and (abs(x - exact).max(axis=1) < 1.2e-7 * abs(exact).max(axis=1)).all()
 
 
 def test_a_bad_member_leaves_the_others_alone(followed):
