@@ -122,6 +122,14 @@ def test_soft_rows_in_the_table_in_float32():
     assert ["h[1]", "0.5", "0.5", "0", "-0.25", "0.25", "0.75", "binding"] in rows
 
 
+def test_a_report_is_differentiable_in_the_cost():
+    def total(c):
+        report = jaxqp.sensitivity(jaxqp.QP(1.0, c, G=[1, 1], h=3))
+        return report.solution.objective + report.dx_dc.sum() + report.dx_dh.sum()
+
+    assert jax.eval_shape(jax.grad(total), np.ones(2)).shape == (2,)
+
+
 def test_a_degenerate_vertex_shows_in_the_table():
     report = production(h=(2.0, 12.0, 18.0))
     assert report.degenerate and "degenerate" in str(report)

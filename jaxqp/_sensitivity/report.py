@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._derivatives.rule import Needs, with_derivatives
@@ -115,6 +116,8 @@ def _factor_and_range(inputs: tuple[Data, Result]) -> tuple[Result, dict[str, Ar
 def _jacobians(data: Data, result: Result, solution: Solution, method: Method) -> dict[str, Array]:
     """By the shared derivative rule, so they can be differentiated in turn."""
     arrays, layout = arrays_of(data), Layout.of(data)
+    # On a working set they depend on the matrices alone.
+    arrays |= {name: lax.stop_gradient(arrays[name]) for name in arrays.keys() - set("QAG")}
     n, p, m = layout.n, layout.p, layout.m
     sizes = dict(c=n, b=p, h=m, h_lower=m, lb=n, ub=n)
 
