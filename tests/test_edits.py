@@ -190,12 +190,15 @@ def test_float32_edits_keep_their_factors_and_on_a_cpu_reach_the_last_bit(batchi
 
 
 def test_a_q_that_is_convex_only_where_the_equalities_hold():
-    solved = jaxqp.SolvedQP(jaxqp.QP([[1, 1], [1, -1]], [1, 1], A=[0, 1], b=0, lb=-5))
-    moved = solved.update(b=[2])
-    np.testing.assert_allclose(moved.solution.x, [-3, 2])
-    assert not moved.refactored
-    assert moved.set_equality(0, [1, 0]).status == Status.NONCONVEX
-    np.testing.assert_allclose(moved.set_equality(0, [0, 2]).solution.x, [-2, 1])
+    editor = Editor(5)
+    arrays, row = editor.arrays, editor.arrays["A"][:, 0]
+    arrays["Q"] = arrays["Q"] + np.eye(6) - 1e3 * row[:, :, None] * row[:, None]
+    editor.solved = jaxqp.SolvedQP(jaxqp.QP(**arrays))
+    (moved,) = editor.edit("update")
+    soft.assert_right(editor.arrays, moved.solution)
+    assert moved.success.mean() > 0.5 and not moved.refactored.any()
+    freed = editor.solved.set_equality(0, np.zeros((COUNT, 6)), b=np.zeros(COUNT))
+    assert (freed.status[moved.success] == Status.NONCONVEX).all()
 
 
 def test_an_edit_that_changes_nothing_takes_no_step():

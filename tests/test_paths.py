@@ -199,17 +199,25 @@ def test_an_interval_may_be_one_point():
     np.testing.assert_allclose(path([0.5] * 6).x, [[1, 0.5]] * 6)
 
 
-def test_soft_limits_may_cross_and_q_may_be_convex_only_where_the_equalities_hold():
-    # The least of x y + x / 2 + |x - [t - 1, 1 - t]| with y = t - 2, which tips x from end to end.
-    problem = dict(Q=[[0, 1], [1, 0]], c=[0.5, 0], A=[0, 1], b=-2, lb=[-4, -INF], ub=[4, INF])
-    problem |= dict(G=[1, 0], h=1, h_lower=-1, penalty=1)
-    path = solve_path(problem, dict(b=1, h=-1, h_lower=1), (0.0, 3.0))
-    assert path.success
-    np.testing.assert_allclose(path.breakpoints[: path.pieces + 1], [0, 0.5, 1, 1.5, 2.5, 3])
-    found = path([0.25, 0.75, 1.25, 2, 2.75])
-    np.testing.assert_allclose(found.x[:, 0], [4, 0.25, 0.25, -1, -4])
-    np.testing.assert_allclose(found.z[:, 0], [1, 0.75, 0.25, -0.5, -1])
-    np.testing.assert_allclose(found.y[:, 0], -found.x[:, 0])
+def test_soft_limits_may_cross_and_q_may_be_convex_only_where_the_equalities_hold(followed):
+    """The least of x y + x / 2 for y = 3 t / 2 - 2, with x softly within +-(1 - 3 t / 2)."""
+    problem, rates = jax.tree.map(np.zeros_like, followed[:2])  # the same shapes and programs
+    problem["Q"][:, 0, 1] = problem["Q"][:, 1, 0] = problem["A"][:, 0, 1] = problem["G"][
+        :, 0, 0
+    ] = 1
+    problem["Q"][:, 2:, 2:] = np.eye(4)
+    for name, value in dict(c=0.5, b=-2, penalty=1).items():
+        problem[name][:, 0] = value
+    for name, value in dict(h=1, h_lower=-1, lb=-4, ub=4).items():
+        problem[name][:] = value
+    rates["b"][:, 0], rates["h"][:, 0], rates["h_lower"][:, 0] = 1.5, -1.5, 1.5
+    path = solve_path(problem, rates)
+    assert path.success.all() and (path.pieces == 5).all()
+    np.testing.assert_allclose(1.5 * path.breakpoints[0, :6], [0, 0.5, 1, 1.5, 2.5, 3])
+    found = each_at(path, np.resize([0.25, 0.75, 1.25, 2, 2.75], COUNT) / 1.5)
+    np.testing.assert_allclose(found.x[:5, 0], [4, 0.25, 0.25, -1, -4])
+    np.testing.assert_allclose(found.z[:5, 0], [1, 0.75, 0.25, -0.5, -1])
+    np.testing.assert_allclose(found.y[:5, 0], -found.x[:5, 0])
 
 
 def test_plot_marks_the_breakpoints():
