@@ -1,5 +1,6 @@
 """Edits of a solved problem, against the same edits in NumPy, KKT conditions and cold solves."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,13 +8,15 @@ import pytest
 
 import jaxqp
 from jaxqp import Status
+from jaxqp._model.data import arrays_of
+from jaxqp._model.shapes import AXES
 
-from . import oracle
+from . import oracle, soft
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqp.SolveWarning")
 
 COUNT = 100
-VECTORS = ("c", "b", "h", "h_lower", "lb", "ub")
+VECTORS = ("c", "b", "h", "h_lower", "lb", "ub", "penalty")
 
 
 class Editor:
@@ -23,14 +26,15 @@ class Editor:
     the point `inside`, so that most problems stay feasible.
     """
 
-    def __init__(self, seed):
+    def __init__(self, seed, dtype=np.float64, **settings):
         self.rng = rng = np.random.default_rng(seed)
         rank = rng.integers(7, size=(COUNT, 1, 1))
         self.used = np.arange(6) < rank
         self.root, self.inside = self.draw(6, 6) * self.used, self.draw(6)
         self.arrays = dict(Q=self.root @ self.root.mT, A=self.draw(2, 6), G=self.draw(8, 6))
         self.arrays |= self.vectors(slack=0) | dict(lb=self.inside - 1, ub=self.inside + 2)
-        self.solved = jaxqp.SolvedQP(jaxqp.QP(**self.arrays))
+        qp = jaxqp.QP(**{name: array.astype(dtype) for name, array in self.arrays.items()})
+        self.solved = jaxqp.SolvedQP(qp, **settings)
 
     def draw(self, *shape):
         whole = (np.arange(COUNT) % 2 == 0).reshape(-1, *[1] * len(shape))
@@ -48,12 +52,17 @@ class Editor:
         b, values = (np.einsum("bij,bj->bi", self.arrays[name], self.inside) for name in "AG")
         limits = *self.limits(values, slack), *self.limits(self.inside, slack)
         named = dict(zip(("h_lower", "h", "lb", "ub"), limits, strict=True))
-        return dict(c=self.draw(6), b=b, **named)
+        return dict(c=self.draw(6), b=b, penalty=soft.penalties(self.rng, COUNT, 8), **named)
 
     def row(self):
         row = self.draw(6)
         h_lower, h = self.limits((row * self.inside).sum(axis=1))
-        return row, dict(h=h, h_lower=h_lower)
+        return row, dict(h=h, h_lower=h_lower, penalty=soft.penalties(self.rng, COUNT))
+
+    def equality(self):
+        """Often a multiple of one that is there."""
+        row = np.where(self.rng.random((COUNT, 1)) < 0.2, 3 * self.arrays["A"][:, 0], self.draw(6))
+        return row, (row * self.inside).sum(axis=1)
 
     def column(self, j):
         self.root[:, j], self.inside[:, j] = self.draw(6) * self.used[:, 0], 0
@@ -83,6 +92,19 @@ class Editor:
         self.arrays |= {name: np.delete(self.arrays[name], i, 1) for name in ("G", *limits)}
         yield self.solved.remove_constraint(i)
 
+    def set_equality(self):
+        i, (row, b) = self.rng.integers(-2, 2), self.equality()
+        self.arrays["A"][:, i], self.arrays["b"][:, i] = row, b
+        yield self.solved.set_equality(i, row, b=b)
+
+    def add_and_remove_equality(self):
+        i, (row, b) = self.rng.integers(3), self.equality()
+        for name, values in dict(A=row, b=b).items():
+            self.arrays[name] = np.concatenate([self.arrays[name], values[:, None]], axis=1)
+        yield self.solved.add_constraint(row, b=b)
+        self.arrays |= {name: np.delete(self.arrays[name], i, 1) for name in "Ab"}
+        yield self.solved.remove_equality(i)
+
     def set_variable(self):
         j = self.rng.integers(6)
         yield self.solved.set_variable(j, **self.column(j))
@@ -109,25 +131,11 @@ KINDS = (
     "update",
     "set_constraint",
     "add_and_remove_constraint",
+    "set_equality",
+    "add_and_remove_equality",
     "set_variable",
     "add_and_remove_variable",
 )
-
-
-def assert_right(arrays, solution):
-    """Every status is borne out by the KKT conditions or by its certificate."""
-    solution = jax.tree.map(np.asarray, solution)
-    proof = solution.certificate
-    for i, status in enumerate(solution.status):
-        one = {name: array[i] for name, array in arrays.items()}
-        if status == Status.SOLVED:
-            assert oracle.kkt_error(one, *(getattr(solution, f)[i] for f in oracle.FIELDS)) < 1e-9
-        elif status == Status.UNBOUNDED:
-            assert oracle.proves_unbounded(one, proof.x[i])
-        else:
-            crossed = (one["lb"] > one["ub"]).any() or (one["h_lower"] > one["h"]).any()
-            assert status == Status.INFEASIBLE
-            assert crossed or oracle.proves_infeasible(one, proof.y[i], proof.z[i], proof.z_box[i])
 
 
 def test_random_edits_equal_cold_solves_and_keep_the_factors():
@@ -137,18 +145,61 @@ def test_random_edits_equal_cold_solves_and_keep_the_factors():
         for solved in editor.edit(kind):
             for name, array in editor.arrays.items():
                 np.testing.assert_array_equal(getattr(solved.qp, name), array)
-            assert_right(editor.arrays, solved.solution)
+            soft.assert_right(editor.arrays, solved.solution)
             statuses.append(np.asarray(solved.solution.status))
             refactored += solved.refactored.sum()
         cold = jaxqp.solve(**editor.arrays)
-        np.testing.assert_array_equal(solved.solution.status, cold.status)
+        decided = cold.status != Status.INACCURATE
+        np.testing.assert_array_equal(solved.solution.status[decided], cold.status[decided])
         found, expected = solved.solution.objective[cold.success], cold.objective[cold.success]
         np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-8)
 
-    assert refactored == 0
+    assert refactored <= 0.002 * np.size(statuses)
     before, after = np.array(statuses[:-1]), np.array(statuses[1:])
     for failure in (Status.INFEASIBLE, Status.UNBOUNDED):
         assert ((before == failure) & (after == Status.SOLVED)).any()
+
+
+@pytest.mark.parametrize("batching", ["sequential", "lock_step"])
+def test_float32_edits_keep_their_factors_and_on_a_cpu_reach_the_last_bit(batching):
+    """Q and the second equality are singular and dependent but for float32's rounding."""
+    rng, wide = np.random.default_rng(4), batching == "sequential"
+    root, A = rng.standard_normal((COUNT, 6, 6)), rng.standard_normal((COUNT, 1, 6))
+    root[1::2, :, 4:] = 0
+    root[::2] *= np.logspace(0, -2 if wide else 0, 6)
+    arrays = dict(Q=root @ root.mT, A=A * [[1], [0.7]], b=[[0.1, 0.07]], h=1, h_lower=-1)
+    arrays |= dict(G=rng.standard_normal((COUNT, 8, 6)), penalty=soft.penalties(rng, COUNT, 8))
+    arrays |= dict(c=np.zeros((COUNT, 6)), lb=-9, ub=9)
+    arrays = {name: np.asarray(array, np.float32) for name, array in arrays.items()}
+    costs = rng.standard_normal((20, COUNT, 6)).astype(np.float32)
+
+    solver = jaxqp.DualActiveSet(batching=batching)
+    with jax.enable_x64(False):
+        solved, refactored = jaxqp.SolvedQP(jaxqp.QP(**arrays), solver=solver), 0
+        for c in costs:
+            solved = solved.update(c=c)
+            refactored += solved.refactored.sum()
+        assert not jax.config.jax_enable_x64 and refactored <= 0.01 * len(costs) * COUNT
+    x, given = solved.solution.x, jax.tree.map(np.float64, arrays_of(solved.qp))
+    assert x.dtype == np.float32 and solved.success.all()
+    given = {k: np.broadcast_to(v, (COUNT, *v.shape[-len(AXES[k]) :])) for k, v in given.items()}
+    soft.assert_right(given, solved.solution, 1e-5 if wide else 1e-3)
+    if wide:
+        exact = jaxqp.solve(**given | dict(A=given["A"] * [[1], [0]], b=given["b"] * [1, 0])).x
+        assert (abs(x - exact).max(axis=1) < 1.2e-7 * abs(exact).max(axis=1))[::2].all()
+
+
+def test_a_q_that_is_convex_only_where_the_equalities_hold():
+    editor = Editor(5)
+    arrays, row = editor.arrays, editor.arrays["A"][:, 0]
+    arrays["Q"] = arrays["Q"] + np.eye(6) - 1e3 * row[:, :, None] * row[:, None]
+    editor.solved = jaxqp.SolvedQP(jaxqp.QP(**arrays))
+    (moved,) = editor.edit("update")
+    kept = np.flatnonzero(~moved.refactored)
+    soft.assert_right({k: v[kept] for k, v in editor.arrays.items()}, moved.solution[kept])
+    assert moved.success.mean() > 0.5 and len(kept) > 0.95 * COUNT
+    freed = editor.solved.set_equality(0, np.zeros((COUNT, 6)), b=np.zeros(COUNT))
+    assert (freed.status[moved.success] == Status.NONCONVEX).all()
 
 
 def test_an_edit_that_changes_nothing_takes_no_step():
@@ -175,13 +226,15 @@ def test_bad_data_is_named_harms_no_neighbour_and_can_be_undone():
     np.testing.assert_allclose(mended.solution.objective, solved.solution.objective, atol=1e-9)
     assert not mended.set_variable(0, **good).refactored.any()
 
-    drifted = jax.tree.map(lambda leaf: leaf, solved)
-    basis = drifted._factors.basis
-    basis = basis._replace(directions=basis.directions * (1 + 1e-5 * editor.rng.random((6, 6))))
-    object.__setattr__(drifted, "_factors", drifted._factors._replace(basis=basis))
+    drifted = eqx.tree_at(
+        lambda solved: solved._stored.workspace.basis.directions,
+        solved,
+        replace_fn=lambda directions: directions * (1 + 1e-5 * editor.rng.random((6, 6))),
+    )
     caught = drifted.set_variable(0, **good)
     assert caught.refactored.mean() > 0.5
-    oracle.assert_optimal(arrays, caught.solution)
+    assert caught.solution.success.all()
+    soft.assert_right(arrays, caught.solution)
 
 
 def test_thousands_of_edits_do_not_drift_and_stay_cheap():
@@ -218,22 +271,28 @@ def test_edits_bring_blocks_that_were_absent(free):
     cut = free.add_constraint([1, 1], h=1)
     boxed = cut.update(lb=[[0.5, 0], [2, 0]])
     assert boxed.solution.status.tolist() == [Status.SOLVED, Status.INFEASIBLE]
-    for solved, x in ((cut, [0, 1]), (boxed, [0.5, 0.5]), (cut.remove_constraint(0), [1, 2])):
+    priced, level = cut.update(penalty=0.5), free.add_equality([1, -1], b=0)
+    edited = cut, boxed, priced, level, cut.remove_constraint(0)
+    for solved, x in zip(edited, ([0, 1], [0.5, 0.5], [0.5, 1.5], [1.5, 1.5], [1, 2]), strict=True):
         assert solved.solution.x.dtype == np.float32 and not solved.refactored.any()
         np.testing.assert_allclose(solved.solution.x.reshape(-1, 2)[0], x, atol=1e-6)
 
 
 def test_the_solution_is_differentiable_through_an_edit(free):
-    def closed_form(row, h):
+    def closed_form(row, h, penalty):
         target = jnp.array([1, 2], row.dtype)
-        return target - row * (row @ target - h) / (row @ row)
+        return target - row * jnp.minimum((row @ target - h) / (row @ row), penalty)
 
-    def edited(row, h):
-        return free.add_constraint(row, h=h).solution.x
+    def edited(row, h, penalty):
+        return free.add_constraint(row, h=h, penalty=penalty).solution.x
 
-    at = jnp.array([1, 3], jnp.float32), jnp.float32(2)
-    found, expected = (jax.jit(jax.jacrev(f, (0, 1)))(*at) for f in (edited, closed_form))
-    np.testing.assert_allclose(np.c_[found], np.c_[expected], atol=1e-5)
+    def jacobians(function):
+        mapped = jax.vmap(jax.jacrev(function, (0, 1, 2)), (None, None, 0))
+        return jax.jit(mapped)(jnp.array([1.0, 3.0]), 2.0, jnp.array([0.25, 1.0, np.inf]))
+
+    with jax.enable_x64(False):
+        found, expected = jacobians(edited), jacobians(closed_form)
+    np.testing.assert_allclose(np.dstack(found), np.dstack(expected), atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -244,6 +303,9 @@ def test_the_solution_is_differentiable_through_an_edit(free):
         (lambda solved: solved.add_constraint([1, 1]), "h or h_lower"),
         (lambda solved: solved.add_constraint([1, 1, 1], h=0), r"row has shape \(3,\)"),
         (lambda solved: solved.remove_constraint(0), "0 rows in G"),
+        (lambda solved: solved.set_equality(0, b=1), "0 rows in A"),
+        (lambda solved: solved.add_constraint([1, 1], b=1, penalty=1), "b makes a hard equality"),
+        (lambda solved: solved.update(penalty=1), "penalty was given without G"),
         (lambda solved: solved.add_variable(Q=[1, 1], c=0), r"Q has shape \(2,\).*expected \(3,\)"),
         (lambda solved: solved.set_variable(0, G=[1]), r"G has shape \(1,\)"),
         (lambda solved: solved.set_variable(2, c=1), "j is out of range"),

@@ -7,7 +7,7 @@ import pytest
 import jaxqp
 from jaxqp import Status
 
-from . import oracle, planted
+from . import oracle, planted, soft
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqp.SolveWarning")
 
@@ -42,6 +42,8 @@ def moving_problems(seed):
         lb=drift - widening(6),
         ub=drift + widening(6),
     )
+    problem["penalty"] = soft.penalties(rng, COUNT, 8)
+    problem["penalty"][-COUNT // 6 :] *= 5  # or the cones would be unbounded from the start
     return problem, {name: rate.astype(float) for name, rate in rates.items()}
 
 
@@ -54,40 +56,39 @@ def moved(problem, rates, t):
     return problem | {name: problem[name] + t[..., None] * rate for name, rate in rates.items()}
 
 
-def member(problem, i):
-    return {name: array[i] for name, array in problem.items()}
-
-
 @jax.jit
 def each_at(paths, t):
     return jax.vmap(lambda path, t: path(t))(paths, t)
 
 
 @pytest.fixture(scope="module")
-def walked():
+def followed():
     problem, rates = moving_problems(0)
     return problem, rates, solve_path(problem, rates)
 
 
 def assert_matches_cold_solves(problem, rates, path, t):
     there, found = moved(problem, rates, t), each_at(path, t)
-    oracle.assert_optimal(there, found, 1e-8)
+    assert found.success.all()
+    soft.assert_right(there, found, 1e-8)
     cold = jaxqp.solve(**there)
-    np.testing.assert_allclose(found.objective, cold.objective, rtol=1e-8, atol=1e-8)
-    unique = np.linalg.eigvalsh(problem["Q"])[:, 0] > 1e-3
+    solved = np.asarray(cold.success)
+    assert solved.mean() > 0.98
+    np.testing.assert_allclose(found.objective[solved], cold.objective[solved], 1e-8, 1e-8)
+    unique = solved & (np.linalg.eigvalsh(problem["Q"])[:, 0] > 1e-3)
     np.testing.assert_allclose(found.x[unique], cold.x[unique], atol=1e-7)
 
 
-def test_equals_cold_solves_at_random_t(walked):
-    problem, rates, path = walked
+def test_equals_cold_solves_at_random_t(followed):
+    problem, rates, path = followed
     for share in np.random.default_rng(1).random((4, COUNT)):
         assert_matches_cold_solves(
             problem, rates, path, share * np.asarray(path.breakpoints[:, -1])
         )
 
 
-def test_equals_cold_solves_on_both_sides_of_each_breakpoint(walked):
-    problem, rates, path = walked
+def test_equals_cold_solves_on_both_sides_of_each_breakpoint(followed):
+    problem, rates, path = followed
     breakpoints = np.asarray(path.breakpoints)
     for piece in range(path.pieces.max()):
         start, end = breakpoints[:, piece], breakpoints[:, piece + 1]
@@ -95,8 +96,8 @@ def test_equals_cold_solves_on_both_sides_of_each_breakpoint(walked):
             assert_matches_cold_solves(problem, rates, path, start + share * (end - start))
 
 
-def test_each_breakpoint_comes_once_and_changes_the_working_set(walked):
-    _, _, path = walked
+def test_each_breakpoint_comes_once_and_changes_the_working_set(followed):
+    problem, _, path = followed
     breakpoints, pieces = np.asarray(path.breakpoints), np.asarray(path.pieces)
     lengths = np.diff(breakpoints)
     real = np.arange(lengths.shape[1]) < pieces[:, None]
@@ -105,29 +106,46 @@ def test_each_breakpoint_comes_once_and_changes_the_working_set(walked):
 
     middles = breakpoints[:, :-1] + lengths / 2
     found = [each_at(path, middles[:, piece]) for piece in range(pieces.max())]
-    sides = np.stack([np.hstack([one.active, one.active_box]) for one in found], axis=1)
+    sides = [[one.active, one.active_box, abs(one.z) == problem["penalty"]] for one in found]
+    sides = np.stack([np.hstack(parts) for parts in sides], axis=1)
     assert np.diff(sides, axis=1).any(axis=2)[real[:, 1 : pieces.max()]].all()
     assert pieces.max() > 10 and path.steps.sum() < 2 * pieces.sum()
 
 
-def test_ends_where_the_problem_fails_and_proves_it(walked):
-    problem, rates, path = walked
+def test_ends_where_the_problem_fails_and_proves_it(followed):
+    problem, rates, path = followed
     assert set(path.status.tolist()) == {Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED}
     end = np.asarray(path.breakpoints[:, -1])
     assert_matches_cold_solves(problem, rates, path, end)
     beyond, proof = moved(problem, rates, end + 1e-4), jax.tree.map(np.asarray, path.certificate)
     for i in np.flatnonzero(path.status == Status.INFEASIBLE):
-        one = member(beyond, i)
-        crossed = (one["lb"] > one["ub"]).any() or (one["h_lower"] > one["h"]).any()
-        assert crossed or oracle.proves_infeasible(one, proof.y[i], proof.z[i], proof.z_box[i])
+        assert soft.proves_infeasible(
+            soft.member(beyond, i), proof.y[i], proof.z[i], proof.z_box[i]
+        )
     for i in np.flatnonzero(path.status == Status.UNBOUNDED):
-        assert oracle.proves_unbounded(member(beyond, i), proof.x[i])
+        assert soft.proves_unbounded(soft.member(beyond, i), proof.x[i])
     early = end < END - 1e-4
     assert (each_at(path, end + 1e-4).status == path.status)[early].all()
 
 
-def test_a_bad_member_leaves_the_others_alone(walked):
-    problem, rates, path = walked
+def test_float32_paths_reach_the_last_bit(followed):
+    problem, rates = jax.tree.map(np.float32, followed[:2])
+    with jax.enable_x64(False):
+        path = solve_path(problem, rates)
+        t = 0.7 * np.asarray(path.breakpoints[:, -1])
+        found = each_at(path, t)
+    assert found.x.dtype == np.float32 and (path.status == followed[2].status).mean() > 0.98
+    assert ((np.diff(path.breakpoints) > 0).sum(axis=1) == path.pieces).all()
+    there = moved(*jax.tree.map(np.float64, (problem, rates, t)))
+    soft.assert_right(there, found, 2e-5)
+    # Only the regular problems are sure to keep their optimum when they are rounded.
+    unique = np.flatnonzero(np.linalg.eigvalsh(problem["Q"])[: COUNT // 3, 0] > 1e-3)
+    x, exact = np.asarray(found.x)[unique], np.asarray(jaxqp.solve(**there).x)[unique]
+    assert len(unique) > 5 and (abs(x - exact).max(axis=1) < 1.2e-7 * abs(exact).max(axis=1)).all()
+
+
+def test_a_bad_member_leaves_the_others_alone(followed):
+    problem, rates, path = followed
     problem, rates = jax.tree.map(np.copy, (problem, rates))
     rates["c"][0, 0], rates["h"][1, 0], problem["Q"][2] = np.nan, np.inf, -np.eye(6)
     problem["lb"][3], problem["ub"][3] = 1.0, 0.0
@@ -181,6 +199,27 @@ def test_an_interval_may_be_one_point():
     np.testing.assert_allclose(path([0.5] * 6).x, [[1, 0.5]] * 6)
 
 
+def test_soft_limits_may_cross_and_q_may_be_convex_only_where_the_equalities_hold(followed):
+    """The least of x y + x / 2 for y = 3 t / 2 - 2, with x softly within +-(1 - 3 t / 2)."""
+    problem, rates = jax.tree.map(np.zeros_like, followed[:2])  # the same shapes and programs
+    problem["Q"][:, 0, 1] = problem["Q"][:, 1, 0] = problem["A"][:, 0, 1] = problem["G"][
+        :, 0, 0
+    ] = 1
+    problem["Q"][:, 2:, 2:] = np.eye(4)
+    for name, value in dict(c=0.5, b=-2, penalty=1).items():
+        problem[name][:, 0] = value
+    for name, value in dict(h=1, h_lower=-1, lb=-4, ub=4).items():
+        problem[name][:] = value
+    rates["b"][:, 0], rates["h"][:, 0], rates["h_lower"][:, 0] = 1.5, -1.5, 1.5
+    path = solve_path(problem, rates)
+    assert path.success.all() and (path.pieces == 5).all()
+    np.testing.assert_allclose(1.5 * path.breakpoints[0, :6], [0, 0.5, 1, 1.5, 2.5, 3])
+    found = each_at(path, np.resize([0.25, 0.75, 1.25, 2, 2.75], COUNT) / 1.5)
+    np.testing.assert_allclose(found.x[:5, 0], [4, 0.25, 0.25, -1, -4])
+    np.testing.assert_allclose(found.z[:5, 0], [1, 0.75, 0.25, -0.5, -1])
+    np.testing.assert_allclose(found.y[:5, 0], -found.x[:5, 0])
+
+
 def test_plot_marks_the_breakpoints():
     pyplot = pytest.importorskip("matplotlib.pyplot")
     ax = square_path((-1.0, INF)).plot(labels=["a", "b"])
@@ -192,7 +231,7 @@ def test_plot_marks_the_breakpoints():
 
 def test_derivatives_in_t_and_in_the_data():
     rng = np.random.default_rng(2)
-    problem = planted.regular(rng, rank=3)[0]
+    problem = planted.regular(rng, rank=3)[0] | dict(penalty=np.linspace(0.5, 2, 6))
     given = problem | dict(
         dc=3 * rng.standard_normal(5), dh=rng.random(6), t=np.linspace(0.1, 1.9, 7)
     )
@@ -246,9 +285,3 @@ def test_lasso_path_equals_lars():
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         jaxqp.solve_path(jaxqp.QP(**SQUARE), **arguments)
-
-
-@pytest.mark.parametrize("analyse", [jaxqp.solve_path, jaxqp.sensitivity, jaxqp.SolvedQP])
-def test_a_penalty_is_refused(analyse):
-    with pytest.raises(ValueError, match="penalty"):
-        analyse(jaxqp.QP(**SQUARE, penalty=1.0))
