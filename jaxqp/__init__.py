@@ -4,6 +4,7 @@ from . import nn
 from ._edits.solved_qp import SolvedQP
 from ._engine.reporting import SolveError, SolveWarning
 from ._lcp import LCPSolution, solve_lcp
+from ._least_squares import solve_least_squares
 from ._methods.base import Method
 from ._methods.dual_active_set import DualActiveSet
 from ._methods.parametric_level import ParametricLevel
@@ -45,6 +46,7 @@ __all__ = [
     "sensitivity",
     "solve",
     "solve_lcp",
+    "solve_least_squares",
     "solve_path",
     "solve_piecewise",
     "trace",

@@ -14,11 +14,10 @@ from ._arrays.vectors import Scalar
 from ._derivatives.rule import Needs, with_derivatives
 from ._derivatives.smoothing import with_smoothing
 from ._engine.driver import find_optimum
-from ._engine.result import Result, with_exact_basis
+from ._engine.result import Result
 from ._jax.broadcast import over_leading_axes
 from ._jax.devices import is_spread, over_devices
 from ._jax.form import in_type_of
-from ._jax.kernel import run_rarely
 from ._methods.base import Method
 from ._model.concrete import concrete, has_values
 from ._model.data import Data, ranks_of
@@ -76,11 +75,7 @@ def _attach(
     data: Data, mu: Scalar | None, result: Result, solution: Solution, needs: Needs
 ) -> Solution:
     def attach_one(data: Data, result: Result, solution: Solution, mu: Scalar | None) -> Solution:
-        own_needs = needs
-        if mu is not None and needs.regularised:  # the central path is found in exact coordinates
-            result = run_rarely(result.regularised, with_exact_basis, result, data, needs.batching)
-            own_needs = needs._replace(regularised=False)
-        solution = with_derivatives(data, result, solution, own_needs)
+        solution = with_derivatives(data, result, solution, needs)
         solution = with_smoothing(data, result, solution, mu, needs.batching)
         return _unless_invalid(solution, mu)
 

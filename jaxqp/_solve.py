@@ -15,6 +15,7 @@ from ._methods.base import Method
 from ._methods.dual_active_set import DualActiveSet
 from ._model.calls import with_cures
 from ._model.data import Data, build, read_again, read_warm_start
+from ._model.gram import Gram
 from ._model.inputs import as_array, cast_on_host
 from ._model.solution import Solution, WarmStart
 
@@ -93,7 +94,7 @@ class QP(Data):
           x          [0.4 1.3]
           objective  -5.45
         """
-        return _solve(read_again(self), solver, warm_start, smoothing, mesh, throw)
+        return solve_checked(read_again(self), solver, warm_start, smoothing, mesh, throw)
 
 
 @with_cures
@@ -160,11 +161,11 @@ def solve(
       objective  -5.45
     """
     given = dict(Q=Q, c=c, A=A, b=b, G=G, h=h, h_lower=h_lower, lb=lb, ub=ub, penalty=penalty)
-    return _solve(build(QP, given), solver, warm_start, smoothing, mesh, throw)
+    return solve_checked(build(QP, given), solver, warm_start, smoothing, mesh, throw)
 
 
-def _solve(
-    qp: QP,
+def solve_checked(
+    qp: Data,
     solver: Method | None,
     warm_start: Solution | WarmStart | None,
     smoothing: ArrayLike,
@@ -172,7 +173,8 @@ def _solve(
     throw: bool,
 ) -> Solution:
     method, Q = read_method(solver), qp.Q
-    warn_if_triangular(Q)
+    if not isinstance(Q, Gram):
+        warn_if_triangular(Q)
     start, mu = read_warm_start(warm_start, qp), read_barrier(smoothing, Q.dtype)
     solution = solve_batch(qp, start, mu, method, read_mesh(mesh))
     return report(solution, solution.status, throw=throw, problem=qp, solver=method)

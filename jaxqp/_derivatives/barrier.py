@@ -11,18 +11,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._arrays.products import product
 from .._arrays.tolerances import data_noise, negligible
-from .._arrays.vectors import Index, Scalar, gather, indices, largest, put, ratio_test, take
+from .._arrays.vectors import Scalar, gather, indices, largest, ratio_test
 from .._engine.result import Result
-from .._jax.control import repeat
-from .._jax.form import current_form, data_type
+from .._jax.form import data_type
 from .._linalg.face import diagonal
 from .._model.stacked import Stacked
 from .elimination import Forces, Slacks, forces_of
-
-# Up to this many rows, a CPU forms a product row by row: a call to a library would break up the
-# kernel, which costs more than the library saves.
-ROW_BY_ROW = 64
 
 
 class Barrier(NamedTuple):
@@ -108,16 +104,6 @@ def interior_point(
 def reach(slacks: Slacks, shrinkage: Slacks) -> Scalar:
     """The multiple of `shrinkage` that uses up the first slack."""
     return ratio_test(slacks.ravel(), shrinkage.ravel(), shrinkage.ravel() > 0)[0]
-
-
-def product(left: Float[Array, "r j"], right: Float[Array, "j c"]) -> Float[Array, "r c"]:
-    if not current_form().on_cpu or len(left) > ROW_BY_ROW or 0 in right.shape:
-        return left @ right
-
-    def next_row(i: Index, rows: Float[Array, "r c"]) -> Float[Array, "r c"]:
-        return put(rows, i, take(left, i) @ right)
-
-    return repeat(len(left), next_row, jnp.zeros((len(left), right.shape[1]), left.dtype))
 
 
 def _at(side: Float[Array, " k"]) -> Bool[Array, "2 k"]:

@@ -61,7 +61,7 @@ def find_centre(inputs: tuple[Data, Result, Scalar]) -> Centre:
     data, optimum, mu = inputs
     # Even at a vertex, a proximal term leaves too few digits to tell which rows are dependent.
     optimum = update_if(optimum.regularised, lambda last: with_exact_basis(last, data), optimum)
-    problem, basis = stack(data), optimum.basis
+    problem, basis = stack(data).with_matrix(), optimum.basis
     barrier, room = barrier_around(problem, optimum, mu)
     usable = (optimum.status == Status.SOLVED) & (mu > 0) & (mu < jnp.inf)
     if barrier.weights is not None:  # a slack without a price would grow for ever

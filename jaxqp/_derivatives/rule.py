@@ -32,6 +32,7 @@ from .._jax.kernel import run_program
 from .._jax.program import Program
 from .._linalg.basis import solve_kkt
 from .._model.data import Data
+from .._model.gram import Gram
 from .._model.layout import Layout, crossed, stack
 from .._model.solution import Solution, Status
 from .._model.stacked import symmetric_part
@@ -94,6 +95,9 @@ def _movement(data: Data, result: Result, point: Point, change: Data, needs: Nee
     dc = jnp.zeros_like(x) if change.c is None else if_solved(change.c)
     force, du = of_cost + if_solved(of_normals), jnp.zeros_like(multipliers)
     dobjective = lax.dot(x, of_cost + dc) / 2 + lax.dot(multipliers, of_limits)
+    if isinstance(problem.Q, Gram):
+        of_gradient, of_value = map(if_solved, problem.Q.change(change.Q, x))
+        force, dobjective = force + of_gradient, dobjective + of_value
 
     if saturated is not None and problem.caps is not None:
         dcaps = if_solved(layout.join(None, change.penalty, None, jnp.zeros((), x.dtype)))
@@ -108,13 +112,18 @@ def _movement(data: Data, result: Result, point: Point, change: Data, needs: Nee
             )
             dobjective += lax.dot(dcaps, gap) + lax.dot(caps, if_solved(dlower - dupper))
 
+    def curvature(dx: Float[Array, " n"]) -> Float[Array, " n"]:
+        return problem.Q @ dx if isinstance(problem.Q, Gram) else lax.dot(problem.Q, dx)
+
     def kkt_product(vector: Float[Array, " n+k"]) -> Float[Array, " n+k"]:
         """With every normal: the solve ignores, and leaves zero, those that it does not hold."""
         dx, du = vector[:n], vector[n:]
-        return jnp.concatenate([lax.dot(problem.Q, dx) + problem.combine(du), problem.values(dx)])
+        return jnp.concatenate([curvature(dx) + problem.combine(du), problem.values(dx)])
+
+    constants = lax.stop_gradient((data, result))
 
     def kkt_solve(_: Any, vector: Float[Array, " n+k"]) -> Float[Array, " n+k"]:
-        return if_solved(run_program(_program(needs), (data, result, vector)))
+        return if_solved(run_program(_program(needs), (*constants, vector)))
 
     # One array, because JAX cannot transpose a linear solve over a pytree with zero leaves.
     residual = jnp.concatenate([force, of_limits])
@@ -144,7 +153,7 @@ def _changes(change: Data, layout: Layout, x: Array, multipliers: Array) -> tupl
     zero = jnp.zeros((), x.dtype)
     of_cost = of_normals = jnp.zeros_like(x)
     dAx = dGx = None
-    if change.Q is not None:
+    if change.Q is not None and not isinstance(change.Q, Gram):
         of_cost += lax.dot(symmetric_part(change.Q), x)
     if change.c is not None:
         of_cost += change.c

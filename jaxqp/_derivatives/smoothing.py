@@ -29,6 +29,7 @@ from .._model.concrete import concrete
 from .._model.data import Data
 from .._model.inputs import as_array, to_device
 from .._model.layout import Layout, price_of_crossing
+from .._model.least_squares import as_quadratic
 from .._model.solution import Solution
 from .central_path import Centre, find_centre
 from .elimination import Slacks, eliminate, forces_of, reciprocal
@@ -56,8 +57,9 @@ def with_smoothing(
     if mu is None:
         return solution
     centre = run_kernel(find_centre, lax.stop_gradient((data, result, mu)), batching)
+    data, constant = as_quadratic(data)
     x, multipliers, objective, _ = _centre(*jax.tree.map(_change, (data, mu)), centre)
-    smooth = x, multipliers, objective + price_of_crossing(data)
+    smooth = x, multipliers, objective + price_of_crossing(data) + constant
 
     layout, zero = Layout.of(data), jnp.zeros((), x.dtype)
     exact = (

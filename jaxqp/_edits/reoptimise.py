@@ -14,9 +14,10 @@ from jaxtyping import Array, Bool, Float
 from .._arrays.tolerances import data_noise, is_widened, noise, spillover
 from .._arrays.vectors import Flag, Index, first, gather, indices, inner, take
 from .._engine.certificates import check_ray, refine_ray
+from .._engine.refinement import polish
 from .._engine.result import Result, result_of
 from .._engine.screen import screen
-from .._engine.verify import Checked, polish
+from .._engine.verify import Checked
 from .._homotopy.line import HomotopyState, Line, by_limit
 from .._homotopy.step import initial_state, proof_of_infeasibility, step
 from .._homotopy.updates import Scales, best_to_replace, enter, entry_of, free_slot, is_sound

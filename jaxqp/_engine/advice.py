@@ -28,7 +28,7 @@ ADVICE = {
     ),
     Status.INVALID_INPUT: (
         "the data holds a NaN, an infinity outside the limits, a limit that is infinite on the"
-        " wrong side, or a negative penalty. Check what computed it"
+        " wrong side, or a negative penalty or damping. Check what computed it"
     ),
     Status.MAX_STEPS: "the steps ran out. Raise the solver's `max_steps`, or give a `warm_start`",
     Status.INACCURATE: (
@@ -131,8 +131,10 @@ def _diagnosis(
 
 def _faults(name: str, array: np.ndarray) -> list[str]:
     faults = ["holds a NaN"] if np.isnan(array).any() else []
+    if name in ("penalty", "damping") and (array < 0).any():
+        faults.append("is negative")
     if name == "penalty":
-        return faults + ["is negative"] * bool((array < 0).any())
+        return faults
     if name not in _UPPER_LIMITS + _LOWER_LIMITS:
         return faults + ["holds an infinity"] * bool(np.isinf(array).any())
     for names, sign, written in ((_UPPER_LIMITS, -1, "-inf"), (_LOWER_LIMITS, 1, "+inf")):

@@ -17,6 +17,7 @@ from .._arrays.vectors import Flag, Index
 from .._jax.control import update_if, while_loop
 from .._linalg.face import factor_face
 from .._methods.base import Method, Outcome, Tape, step_budget, tol_of
+from .._model.gram import Gram
 from .._model.layout import Layout
 from .._model.solution import RUNNING, Status
 from .._model.stacked import Stacked
@@ -24,11 +25,11 @@ from .careful import condition
 from .direct import Prepared
 from .guess import Guess
 from .plan import PATIENCE, Plan, first_plan
+from .refinement import polish
 from .result import Result, result_of, unsolved
 from .runs import Run, Setting, allowance, run_method
 from .screen import screen
 from .verdicts import Found, Verdict, judge, judge_directly
-from .verify import polish
 
 
 class Search(NamedTuple):
@@ -70,7 +71,7 @@ def solve_in_attempts(
     regularised takes one more turn, which only factors its face.
     """
     problem, fault, farkas = screen(given, None if prepared is None else prepared.matrices)
-    conditioning = None if method.takes_factors else condition(problem, layout)
+    conditioning = None if method.takes_factors else condition(problem.with_matrix(), layout)
     setting = Setting(problem, layout, method, guess.warm, prepared, conditioning)
 
     def unfinished(search: Search) -> Flag:
@@ -102,7 +103,10 @@ def _attempt(
 
     tol, regularised = tol_of(method, problem), is_direct & run.regularised
     target = target_tol(tol, problem.c.dtype)
-    enough = jnp.where(refactors, jnp.inf, jnp.where(is_direct & ~regularised, target, -1))
+    # In float32, a least squares answer has errors along R's weak directions that no check sees.
+    refines = isinstance(problem.Q, Gram) and problem.c.dtype == jnp.float32
+    enough = jnp.where(is_direct & ~regularised & (not refines), target, -1)
+    enough = jnp.where(refactors, jnp.inf, enough)
     point = outcome.x, outcome.multipliers, outcome.saturated
     optimum = polish(problem, face, *point, run.units, enough)
     alone = (not method.has_fallback) & (outcome.status != Status.MAX_STEPS)
@@ -127,7 +131,9 @@ def _attempt(
     (status, x, side, saturated, farkas, ray), plan = update_if(unclear, look_closer, (claim, plan))
     result = result._replace(status=status, x=x, saturated=saturated, farkas=farkas, ray=ray)
     regularised &= ~jnp.asarray(refactors)
-    return Search(result._replace(basis=face._replace(side=side), regularised=regularised), plan, tape)
+    return Search(
+        result._replace(basis=face._replace(side=side), regularised=regularised), plan, tape
+    )
 
 
 def _with_face(
@@ -139,7 +145,10 @@ def _with_face(
         side, saturated = jnp.where(skipped, guess.side, outcome.side), outcome.saturated
         if saturated is not None and guess.saturated is not None:
             saturated = jnp.where(skipped, guess.saturated, saturated)
-        face, multipliers = factor_face(problem, side, run.units, plan.pivot_tol), problem.capped(saturated)
+        face, multipliers = (
+            factor_face(problem, side, run.units, plan.pivot_tol),
+            problem.capped(saturated),
+        )
         if outcome.multipliers is not None:
             multipliers = jnp.where((face.side != 0) & ~skipped, outcome.multipliers, multipliers)
         return outcome._replace(

@@ -40,7 +40,9 @@ def careful_factors(
 ) -> Factors:
     """For a method that takes factors. Scaling would change only its tolerances."""
     (scaling, curvature), units = conditioning, conditioning.scaling.units
-    weights = _proximal_weights(scaling.apply(problem), centre / units, scaling.extent, plan.stalls)
+    scaled = scaling.apply(problem._replace(Q=jnp.zeros((), units.dtype)))
+    curvatures = diagonal(problem.Q) * units**2 / scaling.cost
+    weights = _proximal_weights(scaled, curvatures, centre / units, scaling.extent, plan.stalls)
     weights = curvature.margin + weights * scaling.cost / units**2
     as_given = curvature.definite & (plan.stalls < PATIENCE)
     weights = optimisation_barrier(jnp.where(as_given, 0, weights))
@@ -69,7 +71,8 @@ def run_scaled(
     hard, start = with_slacks(scaled, start._replace(x=start.x / units), layout)
 
     margin = jnp.pad(curvature.margin * units**2 / scaling.cost, (0, hard.n - problem.n))
-    weights = margin + _proximal_weights(hard, start.x, scaling.extent, plan.stalls)
+    weights = _proximal_weights(hard, diagonal(hard.Q), start.x, scaling.extent, plan.stalls)
+    weights += margin
     definite = curvature.definite & (problem.caps is None)
     as_given = (definite | (not method.needs_definite)) & (plan.stalls < PATIENCE)
     # Widened, the rounding of a singular Q looks like negative curvature to a method.
@@ -90,13 +93,15 @@ def run_scaled(
     return outcome._replace(x=x, farkas=farkas, ray=ray), tape
 
 
-def _proximal_weights(problem: Stacked, centre: Array, extent: Scalar, stalls: Index) -> Array:
+def _proximal_weights(
+    problem: Stacked, curvatures: Array, centre: Array, extent: Scalar, stalls: Index
+) -> Array:
     """Small enough to cross the region in an attempt, large enough to keep half the digits."""
     dtype = problem.c.dtype
     slopes = jnp.abs(problem.c) / jnp.maximum(largest(centre), extent)
     # A cost that only presses its variable against a bound must not slow the others down.
     pressed = jnp.where(problem.c > 0, centre <= problem.bounds[0], centre >= problem.bounds[1])
-    shared = jnp.maximum(largest(jnp.where(pressed, 0, slopes)), largest(diagonal(problem.Q)))
+    shared = jnp.maximum(largest(jnp.where(pressed, 0, slopes)), largest(curvatures))
     stiffness = jnp.maximum(jnp.where(shared > 0, shared, largest(slopes)), slopes)
     changes = [change ** (jnp.finfo(dtype).nmant / 52) for change in WEIGHT_CHANGES]
     weight = proximal_weight(dtype) * take(jnp.array(changes, dtype), stalls)

@@ -10,6 +10,7 @@ from .._arrays.vectors import Flag, Index, every, largest, near_argmax, put, tak
 from .._jax.control import repeat, update_if, while_loop
 from .._linalg.cholesky import inverse_cholesky, inverse_diagonal
 from .._linalg.face import diagonal
+from .._model.gram import Gram
 from .._model.stacked import Stacked
 
 
@@ -29,6 +30,8 @@ def examine_curvature(problem: Stacked, equalities: int, units: Float[Array, " n
     Each entry's own rounding is tried first: that of the largest would swamp a variable in small
     units. If both fail, they are tried again with a variable eliminated by each equality.
     """
+    if isinstance(problem.Q, Gram):
+        return _of_least_squares(problem)
 
     def ask(carry: tuple[Curvature, Array, Index]) -> tuple[Curvature, Array, Index]:
         last, sizes, asked = carry
@@ -58,6 +61,14 @@ def margin_of(
     return convexity_margin(Q.dtype, n) * sizes + jnp.where(
         borrows & is_roundoff, 2 * n * roundoff, 0
     )
+
+
+def _of_least_squares(problem: Stacked) -> Curvature:
+    """It is always convex."""
+    Q, own = problem.Q, diagonal(problem.Q)
+    margin = dependence_tol(Q.dtype) ** 2 * own
+    definite = every(inverse_diagonal(inverse_cholesky(Q)) * margin < 1 / problem.n)
+    return Curvature(Q, problem.c, margin, jnp.array(True), definite)
 
 
 def _eliminated(problem: Stacked, equalities: int, units: Array) -> tuple[Array, Array, Array]:

@@ -24,6 +24,7 @@ from .._linalg.basis import Basis, empty_basis, hold, no_change, project
 from .._linalg.cholesky import inverse_cholesky, inverse_diagonal
 from .._linalg.face import diagonal
 from .._methods.base import Factors
+from .._model.gram import Gram
 from .._model.layout import Layout
 from .._model.stacked import Stacked, row_norms
 from .screen import Survey, survey
@@ -47,8 +48,9 @@ class Prepared(NamedTuple):
 
 def factor_cost(Q: Float[Array, "n n"], regularise: bool) -> Cost:
     n, dtype, own = len(Q), Q.dtype, diagonal(Q)
-    column_sums = jnp.abs(Q) @ jnp.ones_like(own)
+    column_sums = abs(Q) @ jnp.ones_like(own)
     least = max(negligible(dtype), entry_rounding(dtype))
+    least = dependence_tol(dtype) ** 2 if isinstance(Q, Gram) else least
 
     def factor(weights: Float[Array, " n"] | None) -> tuple[Array, Array, Flag]:
         directions = inverse_cholesky(Q, weights, least)
@@ -70,7 +72,7 @@ def factor_cost(Q: Float[Array, "n n"], regularise: bool) -> Cost:
     directions, inverse, _, attempts = while_loop(
         lambda carry: ~carry[2] & (carry[3] < 2),
         lambda carry: (*factor(weights_at(carry[3])), carry[3] + 1),
-        (Q, own, jnp.array(False), jnp.int32(0)),
+        (jnp.zeros((n, n), dtype), own, jnp.array(False), jnp.int32(0)),
     )
     usable = inner(inverse, own) < jnp.inf
     spread, units = jnp.sqrt(inverse), lax.rsqrt(stiffness)

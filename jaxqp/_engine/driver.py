@@ -13,9 +13,10 @@ from .._jax.kernel import run_program
 from .._jax.program import Program
 from .._methods.base import NO_TAPE, Method, Tape, tol_of
 from .._model.data import Data, ranks_of
-from .._model.layout import Layout, stack, stack_limits, stack_rows
+from .._model.gram import Gram
+from .._model.layout import Layout, stack, stack_rows
 from .._model.solution import RUNNING, Solution, Status, WarmStart
-from .._model.stacked import Stacked, symmetric_part
+from .._model.stacked import symmetric_part
 from .attempts import solve_directly, solve_in_attempts
 from .direct import Cost, Prepared, factor_cost, hold_equalities
 from .guess import Guess, no_guess, read_guess
@@ -78,18 +79,23 @@ def _take_cost(regularise: bool, _: None, Q: Float[Array, "n n"]) -> tuple[Array
     return Q, factor_cost(Q, regularise)
 
 
-_ANY_COST = Stage(functools.partial(_take_cost, True), lambda task: task.data.Q)
-_DEFINITE_COST = Stage(functools.partial(_take_cost, False), lambda task: task.data.Q)
+def _matrix(task: Task) -> Float[Array, "n n"]:
+    Q = task.data.Q
+    return Q.without_target() if isinstance(Q, Gram) else Q
+
+
+_ANY_COST = Stage(functools.partial(_take_cost, True), _matrix)
+_DEFINITE_COST = Stage(functools.partial(_take_cost, False), _matrix)
 
 
 def _take_rows(carry: tuple[Array, Cost], constraints: tuple[Any, ...]) -> tuple[Array, Prepared]:
     (Q, cost), (A, G, layout) = carry, constraints
-    return Q, hold_equalities(cost, stack_rows(Q, A, G), layout)
+    return Q, hold_equalities(cost, stack_rows(layout.n, Q.dtype, A, G), layout)
 
 
 def _posed(carry: tuple[Array, Prepared], task: Task) -> tuple[Any, ...]:
     (Q, prepared), (data, layout, method, warm_start, tape) = carry, task
-    problem = Stacked(Q, data.c, stack_rows(Q, data.A, data.G), *stack_limits(data))
+    problem = stack(data, Q)
     return problem, layout, method, read_guess(problem, layout, warm_start), tape, prepared
 
 

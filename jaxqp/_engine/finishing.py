@@ -10,6 +10,7 @@ from .._arrays.vectors import Flag, Index, every, gather, indices, inner, larges
 from .._jax.control import optimisation_barrier, repeat
 from .._linalg.basis import Basis, project
 from .._linalg.face import step_to_boundary
+from .._model.gram import Gram
 from .._model.stacked import Saturated, Stacked
 from .certificates import along_other_rows, check_ray, refine_ray, without_roundoff
 from .verify import Checked, check_optimum, error_scale
@@ -42,6 +43,8 @@ def descend_on_face(
     slope, and far out that hides the slope from the residual check.
     """
     dtype, piece = x.dtype, problem.piece(saturated)
+    if isinstance(problem.Q, Gram):  # a sum of squares is level wherever it is flat
+        slopes = jnp.zeros_like(slopes)
     costs = jnp.abs(slopes)
     if saturated is not None:
         slopes += problem.combine(problem.capped(saturated))
@@ -51,7 +54,9 @@ def descend_on_face(
     edge = refine_ray(problem, face, descent, units)
     level = -inner(slopes, edge) <= level_slope(dtype) * inner(costs, jnp.abs(edge))
     known = ~_hides_a_slope(problem, face, optimum, units)
-    slides = ~level | ~known | (slope > data_noise(dtype) * inner(optimum.force_terms, jnp.abs(descent)))
+    slides = (
+        ~level | ~known | (slope > data_noise(dtype) * inner(optimum.force_terms, jnp.abs(descent)))
+    )
     to_minimum = jnp.where(slides, slope / jnp.abs(inner(descent, problem.Q @ descent)), 0)
 
     def move(leg: Index, carry: tuple[Array, Array, Flag]) -> tuple[Array, Array, Flag]:
@@ -67,9 +72,13 @@ def descend_on_face(
         x += jnp.minimum(room, length) * direction
         return x, jnp.where(joins, way, side), blocked | ((leg == 0) & jnp.any(joins))
 
-    ray, falls = check_ray(problem, along_other_rows(problem, face, edge, units), optimum.multipliers)
+    ray, falls = check_ray(
+        problem, along_other_rows(problem, face, edge, units), optimum.multipliers
+    )
     unbounded = falls & _is_feasible(problem, optimum, tol)
-    return Descent(*repeat(2, move, (x, face.side, jnp.array(False))), level & known, ray, unbounded)
+    return Descent(
+        *repeat(2, move, (x, face.side, jnp.array(False))), level & known, ray, unbounded
+    )
 
 
 def with_edge(
@@ -96,7 +105,9 @@ def _hides_a_slope(problem: Stacked, face: Basis, optimum: Checked, units: Array
     """
     dtype, forces = units.dtype, optimum.force_terms
     moves = face.flat.astype(dtype) @ jnp.abs(face.directions) / units > negligible(dtype)
-    costless = moves & (problem.gradient_sizes(jnp.abs(optimum.x)) < noise(dtype) * forces)
+    costs = problem.gradient_sizes(jnp.abs(optimum.x))
+    is_priced = largest(costs) > 0 if problem.caps is None else True
+    costless = moves & (costs < noise(dtype) * forces) & is_priced
     slopes = jnp.where(costless, jnp.abs(optimum.imbalance) + epsilon(dtype) * forces, 0)
     return largest(slopes) * largest(optimum.x) > HIDDEN_SHARE * inner(forces, jnp.abs(optimum.x))
 

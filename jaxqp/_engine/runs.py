@@ -61,7 +61,9 @@ def run_method(
         return _run_on_factors(setting, plan, start, is_direct, tape)
     scaling, curvature = conditioning
     start = start._replace(max_steps=jnp.where(curvature.convex, jnp.maximum(max_steps, 0), 0))
-    outcome, tape = run_scaled(method, problem, layout, conditioning, start, plan, tape)
+    outcome, tape = run_scaled(
+        method, problem.with_matrix(), layout, conditioning, start, plan, tape
+    )
     return Run(outcome, scaling.units, curvature.c, curvature.convex, jnp.array(False)), tape
 
 

@@ -10,6 +10,7 @@ from .._arrays.vectors import Flag, Index, every
 from .._jax.control import optimisation_barrier, select
 from .._linalg.basis import Basis
 from .._methods.base import tol_of
+from .._model.gram import Gram
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Saturated, Stacked
 from .certificates import check_farkas, refine_farkas
@@ -79,7 +80,7 @@ def judge(
         (accurate & stands, Status.SOLVED),
         (direct.status == Status.INFEASIBLE, Status.INFEASIBLE),
         (good_enough & stands, Status.SOLVED),
-        (descent.unbounded & convex, Status.UNBOUNDED),
+        (descent.unbounded & convex & (not isinstance(problem.Q, Gram)), Status.UNBOUNDED),
         (direct.status == Status.MAX_STEPS, Status.MAX_STEPS),
         (plan.exhausted(problem.n), Status.INACCURATE),
     )

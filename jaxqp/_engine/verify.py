@@ -12,25 +12,20 @@ from jaxtyping import Array, Float
 
 from .._arrays.tolerances import (
     data_noise,
-    default_tol,
     epsilon,
     half_precision,
     is_widened,
-    negligible,
     noise,
     spillover,
     sum_rounding,
     tiny,
 )
-from .._arrays.vectors import Flag, Index, Scalar, every, gather, inner, largest
-from .._jax.control import cond, optimisation_barrier, while_loop
+from .._arrays.vectors import Flag, Scalar, every, inner, largest
+from .._jax.control import optimisation_barrier
 from .._jax.form import data_type
-from .._linalg.basis import Basis, solve_kkt
 from .._model.stacked import Saturated, Stacked
 
-MAX_CORRECTIONS = 8
 MOST_CANCELLATION = 64  # in the dual objective; more is the mark of a nearly dependent working set
-LEAST_GAIN = 4  # by which a correction must divide the error for another to be tried
 
 
 class Checked(NamedTuple):
@@ -67,7 +62,8 @@ def check_optimum(
 ) -> Checked:
     """Measure the KKT conditions on the working set `side`. Off it, multipliers must be zero.
 
-    `leeway` is an imbalance that no answer can avoid. `least` is added to the magnitudes of x, for a point that is a sum of larger ones.
+    `leeway` is an imbalance that no answer can avoid. `least` is added to the magnitudes of x, for
+    a point that is a sum of larger ones.
     """
     dtype, held, limits = x.dtype, side != 0, problem.limits(side)
     if problem.bounded:
@@ -92,7 +88,8 @@ def check_optimum(
     force_terms = problem.gradient_sizes(magnitudes) + problem.reaction_sizes(multipliers)
     # Terms that cancel excuse their rounding and no more, or a far x would hide any slope.
     costs = jnp.abs(gradient - problem.c) + jnp.abs(problem.c)
-    unexplained = jnp.maximum(jnp.abs(imbalance) - sum_rounding(dtype) * force_terms - leeway, 0)
+    rounding = max(noise(dtype), sum_rounding(dtype)) * force_terms + leeway
+    unexplained = jnp.maximum(jnp.abs(imbalance) - rounding, 0)
     dual_error = worst_ratio(unexplained, costs + jnp.abs(reaction))
 
     primal_excess = primal_error = worst_ratio(violations, row_terms)
@@ -101,7 +98,7 @@ def check_optimum(
         primal_excess = worst_ratio(violations, row_terms)
 
     # Each row's error changes the objective by its multiplier times as much.
-    uncertainty = _row_error(primal_error) * inner(jnp.abs(multipliers), row_terms)
+    uncertainty = row_error(primal_error) * inner(jnp.abs(multipliers), row_terms)
     of_costs, of_limits = inner(magnitudes, costs), inner(jnp.abs(multipliers), nearest)
     if saturated is not None:  # their price is a true part of the objective
         of_costs += inner(jnp.abs(problem.capped(saturated)), row_terms)
@@ -121,55 +118,6 @@ def check_optimum(
     )
 
 
-class Polishing(NamedTuple):
-    checked: Checked
-    excess_before: Scalar
-    checks: Index
-    zeroing: Flag  # of the entries that are only rounding
-
-
-def polish(
-    problem: Stacked,
-    basis: Basis,
-    x: Float[Array, " n"],
-    multipliers: Float[Array, " k"],
-    saturated: Saturated,
-    units: Float[Array, " n"],
-    enough: Scalar | float,
-) -> Checked:
-    """Check a point, and unless its excess is below `enough`, refine it to the face's minimum.
-
-    The basis may be that of a slightly regularised Q. The result stays `doubtful` only if the
-    working set is also too ill-conditioned to pin x down.
-    """
-
-    dtype = x.dtype
-
-    def check_next(state: Polishing) -> Polishing:
-        last, _, checks, zeroing = state
-        # Errors in x are correlated, so zeroing some of them can spoil a point that would pass.
-        zeroing |= (checks > 1) & ~(last.error <= default_tol(dtype))
-        x, multipliers, leeway, ill_conditioned = cond(
-            checks > 0,
-            lambda: _corrected(problem, basis, last, units, zeroing),
-            lambda: (last.x, last.multipliers, jnp.zeros_like(last.x), jnp.array(True)),
-        )
-        checked = check_optimum(problem, x, multipliers, basis.side, saturated, leeway)
-        checked = checked._replace(doubtful=checked.doubtful & ill_conditioned)
-        return Polishing(checked, last.excess, checks + 1, zeroing)
-
-    def unfinished(state: Polishing) -> Flag:
-        checked, before, checks, _ = state
-        # Zeros take two corrections to show as such, and until then the error does not fall.
-        gaining = (checks <= 4) | (checked.excess < before / LEAST_GAIN)
-        rough = ~(checked.excess <= jnp.where(checks == 1, enough, noise(dtype) / spillover(dtype)))
-        return (rough & gaining & (checks <= MAX_CORRECTIONS)) | (checked.doubtful & (checks == 1))
-
-    far, no = jnp.full_like(x[0], jnp.inf), jnp.array(False)
-    unchecked = Checked(x, multipliers, x, multipliers, x, multipliers, far, far, far, no, no)
-    return while_loop(unfinished, check_next, Polishing(unchecked, far, jnp.int32(0), no)).checked
-
-
 def error_scale(vector: Float[Array, " n"], units: Float[Array, " n"]) -> Float[Array, " n"]:
     """Each entry's magnitude, plus a share of the largest, as far as both `units` and the given
     ones justify it. A search may go by this; no claim rests on it."""
@@ -183,49 +131,6 @@ def worst_ratio(errors: Float[Array, " k"], sizes: Float[Array, " k"]) -> Scalar
     return largest(optimisation_barrier(jnp.where(ratios + sizes < jnp.inf, ratios, jnp.inf)))
 
 
-def _corrected(
-    problem: Stacked, basis: Basis, point: Checked, units: Float[Array, " n"], zeroing: Flag
-) -> tuple[Float[Array, " n"], Float[Array, " k"], Float[Array, " n"], Flag]:
-    """A step of iterative refinement, the `leeway`, and whether the working set is too ill-conditioned.
-
-    An entry that should be zero comes out as rounding, which no tolerance on its own terms would
-    pass. It is set to zero if it is within Skeel's bound on its error.
-    """
-    dtype, sizes = point.x.dtype, jnp.abs(basis.directions)
-    of_slots = sizes @ point.force_terms
-    # Along a direction with hardly any curvature, a force that is only rounding would move x far.
-    ignored = epsilon(dtype) * of_slots
-    dx, du = solve_kkt(problem.Q, basis, -point.imbalance, point.offsets, ignored)
-    x, multipliers = point.x + dx, point.multipliers + du
-
-    of_x = jnp.where(basis.curved, of_slots, gather(point.row_terms, basis.constraint)) @ sizes
-    most = negligible(data_type(dtype)) * largest(point.x / units) * units
-    rounding = jnp.minimum(data_noise(dtype) * of_x, most)
-    is_zero = jnp.abs(multipliers) <= noise(dtype) * gather(of_slots, basis.slot)
-
-    # The rounding of a flat direction's slope is shared by all the variables that it moves.
-    leeway = data_noise(dtype) * (jnp.where(basis.flat, of_slots, 0) @ sizes) / units**2
-    spread = _row_error(point.primal_error) * inner(point.force_terms, of_x)
-    size = half_precision(data_type(dtype)) * inner(point.force_terms, jnp.abs(x))
-    return (
-        _on_simple_rows(problem, basis.side, jnp.where(zeroing & (jnp.abs(x) <= rounding), 0, x)),
-        jnp.where(zeroing & is_zero, 0, multipliers),
-        leeway,
-        spread > size,
-    )
-
-
-def _on_simple_rows(
-    problem: Stacked, side: Float[Array, " k"], x: Float[Array, " n"]
-) -> Float[Array, " n"]:
-    """A held row with one entry is a bound, and is met exactly, however small its limit is."""
-    if not problem.m:
-        return x
-    present, ones = (problem.rows != 0).astype(x.dtype), jnp.ones_like(x)
-    simple = (side[: problem.m] != 0) & (present @ ones == 1)
-    values = jnp.where(simple, problem.limits(side)[: problem.m] / (problem.rows @ ones), 0)
-    return jnp.where(simple.astype(x.dtype) @ present > 0, values @ present, x)
-
-
-def _row_error(primal_error: Scalar) -> Scalar:
+def row_error(primal_error: Scalar) -> Scalar:
+    """The relative error to assume for each row, though it may show none."""
     return jnp.maximum(primal_error, epsilon(primal_error.dtype))

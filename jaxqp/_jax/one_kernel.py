@@ -32,10 +32,11 @@ def as_one_kernel(function: Callable[..., Any], arrays: Sequence[jax.Array]) -> 
 
     # The barrier stops XLA from folding constants in, which would leave arguments unused.
     passed = optimisation_barrier([array for array in arrays if not _is_empty(array)])
-    results, _ = call(*passed)
+    results, read = call(*passed)
     if os.environ.get("JAXQP_ONE_KERNEL") == "0" or _needs_library(call.trace(*passed).jaxpr.jaxpr):
         return results
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    return optimisation_barrier((results, read))[0]  # or JAX would drop the reading
 
 
 def _is_empty(array: jax.Array) -> bool:

@@ -7,6 +7,8 @@ from jaxtyping import Array, Float
 from .._arrays.vectors import Flag, Index, indices, inner, put, take
 from .._jax.control import while_loop
 from .._jax.form import current_form
+from .._model.gram import Gram
+from .gram_schmidt import inverse_qr
 
 Matrix = Float[Array, "n n"]
 
@@ -19,6 +21,8 @@ def inverse_cholesky(
     It is not finite unless that matrix is positive definite. It may also give up on a pivot below
     the share `least_pivot` of its diagonal entry.
     """
+    if isinstance(Q, Gram):
+        return inverse_qr(Q, weights, least_pivot)
     n = len(Q)
     if not current_form().sequential:  # one launch for the batch, where the loop would take n
         identity = jnp.eye(n, dtype=Q.dtype)

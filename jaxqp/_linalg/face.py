@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 from .._arrays.tolerances import entry_rounding, negligible, noise
 from .._arrays.vectors import Index, Scalar, first, indices, inner, put, ratio_test, smallest, take
 from .._jax.control import cond, repeat, while_loop
+from .._model.gram import Gram
 from .._model.stacked import Stacked
 from .basis import CURVED, FLAT, Basis, empty_basis, hold, no_change, project, reflect, solve_kkt
 
@@ -87,13 +88,18 @@ def flatness(
     Q: Float[Array, "n n"], direction: Float[Array, " n"], units: Float[Array, " n"]
 ) -> Scalar:
     """The curvature `direction @ Q @ direction` that rounding alone can explain."""
-    of_product = entry_rounding(Q.dtype) * direction**2
+    of_product = curvature_rounding(Q) * direction**2
     of_direction = noise(Q.dtype) ** 2 * inner(direction / units, direction / units) * units**2
     return inner(jnp.abs(diagonal(Q)), of_product + of_direction)
 
 
 def diagonal(Q: Float[Array, "n n"]) -> Float[Array, " n"]:
-    return Q.reshape(-1)[:: len(Q) + 1]
+    return Q.diagonal() if isinstance(Q, Gram) else Q.reshape(-1)[:: len(Q) + 1]
+
+
+def curvature_rounding(Q: Float[Array, "n n"]) -> float:
+    """The error of a curvature, relative to Q's diagonal. For a `Gram` it is that of a square."""
+    return entry_rounding(Q.dtype) ** 2 if isinstance(Q, Gram) else entry_rounding(Q.dtype)
 
 
 def refine(

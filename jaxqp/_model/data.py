@@ -8,8 +8,9 @@ import jax
 from jaxtyping import Array, Float
 
 from .calls import with_cures
+from .gram import Gram
 from .inputs import as_array, read_problem, to_device
-from .shapes import AXES, batch_shape, check_shape
+from .shapes import AXES, RANKS, batch_shape, check_shape
 from .solution import Solution, WarmStart
 
 Problem = TypeVar("Problem", bound="Data")
@@ -78,6 +79,12 @@ def read_again(data: Problem) -> Problem:
     return fresh
 
 
+def from_checked(arrays: Mapping[str, Any], was_cut: bool) -> Data:
+    data = object.__new__(Data)
+    vars(data).update(_ABSENT | dict(arrays), _cut_to_float32=_Remark(was_cut))
+    return data
+
+
 def _fill(data: Data, given: Mapping[str, Any], cut_before: bool = False) -> None:
     arrays, was_cut = read_problem(given)
     vars(data).update(_ABSENT, **arrays, _cut_to_float32=_Remark(was_cut or cut_before))
@@ -86,12 +93,13 @@ def _fill(data: Data, given: Mapping[str, Any], cut_before: bool = False) -> Non
 def arrays_of(data: Data) -> dict[str, Array]:
     """The arrays that are present, by name."""
     fields = vars(data)  # Equinox makes each attribute slow to read
-    return {name: fields[name] for name in AXES if fields.get(name) is not None}
+    arrays = {name: fields[name] for name in AXES if fields.get(name) is not None}
+    return vars(arrays.pop("Q")) | arrays if isinstance(arrays.get("Q"), Gram) else arrays
 
 
 def batch_of(data: Data, guess: WarmStart | None = None) -> tuple[int, ...]:
     """The shape of the batch."""
-    ranked = {name: (array, len(AXES[name])) for name, array in arrays_of(data).items()}
+    ranked = {name: (array, RANKS[name]) for name, array in arrays_of(data).items()}
     for name in ("x", "active", "active_box"):
         if getattr(guess, name, None) is not None:
             ranked[f"warm_start.{name}"] = (getattr(guess, name), 1)
@@ -100,7 +108,7 @@ def batch_of(data: Data, guess: WarmStart | None = None) -> tuple[int, ...]:
 
 def ranks_of(data: Data) -> Data:
     """The same tree, with each array's rank for one problem in its place."""
-    return jax.tree.map_with_path(lambda path, _: len(AXES[path[0].name]), data)
+    return jax.tree.map_with_path(lambda path, _: RANKS[path[-1].name], data)
 
 
 def read_warm_start(start: Solution | WarmStart | None, data: Data) -> WarmStart | None:

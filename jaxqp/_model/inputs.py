@@ -29,9 +29,9 @@ _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 def read_problem(given: Mapping[str, Any]) -> tuple[dict[str, Array], bool]:
     """The arrays that are present, and whether float64 data had to be cut to float32.
 
-    Q may be left out of `given`, and c then counts the variables.
+    Q may be left out of `given`, and c or R then counts the variables.
     """
-    for name in "Qc":
+    for name in ("Q", "c", "R", "s", "damping"):
         if name in given and given[name] is None:
             raise ValueError(f"{name} is required; pass zeros if the objective has no such term.")
     given = {name: value for name, value in given.items() if value is not None}
@@ -39,7 +39,7 @@ def read_problem(given: Mapping[str, Any]) -> tuple[dict[str, Array], bool]:
         written = {name: array.shape for name, array in given.items()}
         if full_shapes(tuple(written.items())) == written:
             return given, False
-    for name in "QAG":  # before a sparse matrix is made dense
+    for name in "QRAG":  # before a sparse matrix is made dense
         refuse_if_too_large(name, getattr(given.get(name), "shape", ()))
     arrays, dtype, was_cut = _read_numbers(given)
     shapes = full_shapes(tuple((name, array.shape) for name, array in arrays.items()))

@@ -4,10 +4,12 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Shaped
 
 from .._arrays.vectors import Scalar, inner
 from .data import Data
+from .gram import Gram
 from .stacked import Stacked, symmetric_part, with_infinities
 
 
@@ -47,14 +49,18 @@ class Layout(eqx.Module):
         return of_A, of_G, of_bounds
 
 
-def stack(data: Data) -> Stacked:
-    """The stacked form of one problem."""
-    rows = stack_rows(data.Q, data.A, data.G)
-    return Stacked(symmetric_part(data.Q), data.c, rows, *stack_limits(data))
+def stack(data: Data, symmetric: Float[Array, "n n"] | None = None) -> Stacked:
+    """The stacked form of one problem. The `symmetric` part of its Q may be known already."""
+    Q, c = data.Q, data.c
+    if isinstance(Q, Gram):
+        c = jnp.where(Q.damping >= 0, Q.linear_term(), jnp.nan)  # for the screen to find
+    else:
+        Q = symmetric_part(Q) if symmetric is None else symmetric
+    return Stacked(Q, c, stack_rows(len(c), c.dtype, data.A, data.G), *stack_limits(data))
 
 
-def stack_rows(Q: Float[Array, "n n"], A: Array | None, G: Array | None) -> Float[Array, "m n"]:
-    return jnp.concatenate([matrix for matrix in (Q[:0], A, G) if matrix is not None])
+def stack_rows(n: int, dtype: DTypeLike, A: Array | None, G: Array | None) -> Float[Array, "m n"]:
+    return jnp.concatenate([rows for rows in (jnp.zeros((0, n), dtype), A, G) if rows is not None])
 
 
 def stack_limits(data: Data) -> tuple[Float[Array, " k"], Float[Array, " k"], Array | None]:

@@ -23,7 +23,7 @@ AXES = {
     "penalty": "m",
 }
 # With the arrays of the other front doors: complementarity problems and least squares.
-ALL_AXES = AXES | {"M": "nn", "q": "n", "R": "kn", "s": "k"}
+ALL_AXES = AXES | {"M": "nn", "q": "n", "R": "kn", "s": "k", "damping": ""}
 RANKS = {name: len(axes) for name, axes in ALL_AXES.items()}
 
 Shape = tuple[int, ...]  # a batch size may also be symbolic
@@ -33,18 +33,13 @@ Shape = tuple[int, ...]  # a batch size may also be symbolic
 def full_shapes(given: tuple[tuple[str, Shape], ...]) -> Mapping[str, Shape]:
     """Check every shape against the others. An empty array that stands for none is left out."""
     shapes = dict(given)
-    n, why = _count_variables(shapes)
-    if "Q" in shapes and len(shapes["Q"]) < 2:
-        shapes["Q"] = (n, n)
-    if n == 1 and not shapes["c"]:
-        shapes["c"] = (1,)
-    _check("c", shapes["c"], (n,), why)
+    n, why = _fill_residual(shapes) if "R" in shapes else _fill_quadratic(shapes)
     _fill_limits(shapes, ("lb", "ub"), n, why)
     _fill_block(shapes, "A", ("b",), (), n, why)
     _fill_block(shapes, "G", ("h", "h_lower"), ("penalty",), n, why)
-    for name in "QAG":
+    for name in "QRAG":
         refuse_if_too_large(name, shapes.get(name, ()))
-    _broadcast({name: shape[: -len(AXES[name])] for name, shape in shapes.items()})
+    _broadcast({name: shape[: len(shape) - RANKS[name]] for name, shape in shapes.items()})
     return shapes
 
 
@@ -72,6 +67,25 @@ def refuse_if_too_large(name: str, shape: Shape) -> None:
             + _batch_last(name)
             * (len(shape) > 2 and shape[-1] > max(shape[-2], MAX_VARIABLES))
         )
+
+
+def _fill_quadratic(shapes: dict[str, Shape]) -> tuple[int, str]:
+    n, why = _count_variables(shapes)
+    if "Q" in shapes and len(shapes["Q"]) < 2:
+        shapes["Q"] = (n, n)
+    if n == 1 and not shapes["c"]:
+        shapes["c"] = (1,)
+    _check("c", shapes["c"], (n,), why)
+    return n, why
+
+
+def _fill_residual(shapes: dict[str, Shape]) -> tuple[int, str]:
+    if not shapes["R"] or 0 in shapes["R"][-2:]:
+        raise ValueError(f"R has shape {shapes['R']}: expected (..., r, n), with r, n >= 1.")
+    shapes["R"] = shapes["R"] if len(shapes["R"]) > 1 else (1, *shapes["R"])
+    rows, n = shapes["R"][-2:]
+    _fill_limits(shapes, ("s",), rows, f"R has {rows} rows")
+    return n, f"R has {n} columns"
 
 
 def _count_variables(shapes: dict[str, Shape]) -> tuple[int, str]:

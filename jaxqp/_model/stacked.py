@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from .._arrays.vectors import Index, Scalar, indices, inner, take
 from .._jax.control import cond
 from .._jax.form import current_form
+from .gram import Gram
 
 NO_LIMIT = 1e20
 Saturated = Float[Array, " k"] | None
@@ -23,6 +24,9 @@ class Stacked(NamedTuple):
     A soft row may be violated at a price per unit, which is the same as a cap on its multiplier.
     So beside being free or held it can be *saturated*: beyond a limit, with its multiplier at the
     cap. A vector `saturated` has that limit's side for each constraint, and is None without caps.
+
+    For least squares the engine and the default method get a `Gram` in the place of Q. It is the
+    whole objective, and c is only its gradient at zero.
     """
 
     Q: Float[Array, "n n"]
@@ -84,16 +88,21 @@ class Stacked(NamedTuple):
             upper=jnp.where(below, self.lower, jnp.where(above, jnp.inf, self.upper)),
         )
 
+    def with_matrix(self) -> "Stacked":
+        """A least squares problem as a plain QP, but for a constant."""
+        return self._replace(Q=self.Q.matrix()) if isinstance(self.Q, Gram) else self
+
     def gradient(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
-        return self.Q @ x + self.c
+        return self.Q.gradient(x) if isinstance(self.Q, Gram) else self.Q @ x + self.c
 
     def gradient_sizes(self, magnitudes: Float[Array, " n"]) -> Float[Array, " n"]:
         """The gradient without cancellation, for an x of these magnitudes."""
-        return jnp.abs(self.Q) @ magnitudes + jnp.abs(self.c)
+        return self._replace(Q=abs(self.Q), c=abs(self.c)).gradient(magnitudes)
 
     def objective(self, x: Float[Array, " n"]) -> Scalar:
         """With the price of the soft rows that x violates."""
-        quadratic = inner(x, self.Q @ x / 2 + self.c)
+        Q = self.Q
+        quadratic = Q.value(x) if isinstance(Q, Gram) else inner(x, Q @ x / 2 + self.c)
         if self.caps is None:
             return quadratic
         excess = jnp.maximum(self.violations(self.values(x)), 0)
@@ -160,7 +169,7 @@ def row_norms(
 
 
 def symmetric_part(Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    return (Q + Q.T) / 2
+    return Q if isinstance(Q, Gram) else (Q + Q.T) / 2
 
 
 def with_infinities(limits: Float[Array, " k"]) -> Float[Array, " k"]:

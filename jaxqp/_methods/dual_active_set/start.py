@@ -9,6 +9,7 @@ from ..._arrays.tolerances import negligible
 from ..._arrays.vectors import Index, Scalar, gather, inner, largest, near_argmax, put, take
 from ..._jax.control import while_loop
 from ..._linalg.basis import Basis, project, release
+from ..._model.gram import Gram
 from ..._model.stacked import Saturated, Stacked
 from ..base import Start
 
@@ -71,19 +72,25 @@ def _minimum(problem: Stacked, start: Start) -> Point:
     assert start.factors is not None
     basis, weights, *_ = start.factors
 
-    def gradient(x: Float[Array, " n"], of_objective: Float[Array, " n"]) -> Float[Array, " n"]:
-        return of_objective if weights is None else of_objective + weights * (x - start.x)
+    def with_proximal_term(x: Float[Array, " n"], force: Float[Array, " n"]) -> Float[Array, " n"]:
+        return force if weights is None else force + weights * (x - start.x)
 
-    def on_limits() -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    def force_at(x: Float[Array, " n"]) -> Float[Array, " n"]:
+        force = with_proximal_term(x, problem.gradient(x))
+        if start.saturated is None or start.warm is False:
+            return force
+        return force + problem.combine(problem.capped(start.saturated))
+
+    if start.holds_nothing:
+        x = jnp.zeros_like(problem.c)
+        force = with_proximal_term(x, problem.c)
+    else:
         x = gather(problem.limits(basis.side), basis.constraint) @ basis.directions
-        force = gradient(x, problem.gradient(x))
-        if start.saturated is not None:
-            force += problem.combine(problem.capped(start.saturated))
-        return x, force
-
-    origin = jnp.zeros_like(problem.c)
-    x, force = (origin, gradient(origin, problem.c)) if start.holds_nothing else on_limits()
+        force = force_at(x)
     duals, move, _ = project(basis, basis.directions @ -force)
+    if isinstance(problem.Q, Gram):  # so far the error has the square of R's condition number
+        x += move
+        duals, move, _ = project(basis, basis.directions @ -force_at(x))
     return Point(x + move, basis, start.saturated, duals, jnp.int32(0))
 
 

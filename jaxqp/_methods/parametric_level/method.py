@@ -84,7 +84,7 @@ class ParametricLevel(Method):
 
         unproved = jnp.zeros_like(start.side)
         outcome = Outcome(start.x, start.side, jnp.int32(RUNNING), jnp.int32(0), unproved)
-        stage = Stage(outcome, jnp.zeros_like(start.x), start.warm, tape)
+        stage = Stage(outcome, jnp.zeros_like(start.x), jnp.asarray(start.warm), tape)
         end = while_loop(lambda stage: stage.outcome.status == RUNNING, next_stage, stage)
         outcome, level = end.outcome, end.form @ end.outcome.x
         mu0 = jnp.where(outcome.status == Status.SOLVED, -1, jnp.nan)

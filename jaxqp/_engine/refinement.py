@@ -1,0 +1,147 @@
+"""Iterative refinement of a point towards the minimum on its face, until it passes the check."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._arrays.tolerances import (
+    clearly_nonzero,
+    data_noise,
+    default_tol,
+    epsilon,
+    half_precision,
+    negligible,
+    noise,
+    spillover,
+)
+from .._arrays.vectors import Flag, Index, Scalar, gather, inner, largest
+from .._jax.control import cond, while_loop
+from .._jax.form import data_type
+from .._linalg.basis import Basis, solve_kkt
+from .._linalg.face import diagonal
+from .._model.gram import Gram
+from .._model.stacked import Saturated, Stacked
+from .verify import Checked, check_optimum, row_error
+
+MAX_CORRECTIONS = 8
+LEAST_GAIN = 4  # by which a correction must divide the error for another to be tried
+# Zeros take a few corrections to show as such, and until then the error does not fall.
+FREE_CORRECTIONS = 4
+
+
+class Polishing(NamedTuple):
+    checked: Checked
+    excess_before: Scalar
+    checks: Index
+    zeroing: Flag  # of the entries that are only rounding
+
+
+class Correction(NamedTuple):
+    x: Float[Array, " n"]
+    multipliers: Float[Array, " k"]
+    leeway: Float[Array, " n"]  # as in `check_optimum`
+    ill_conditioned: Flag  # the working set does not pin x down
+
+
+def polish(
+    problem: Stacked,
+    basis: Basis,
+    x: Float[Array, " n"],
+    multipliers: Float[Array, " k"],
+    saturated: Saturated,
+    units: Float[Array, " n"],
+    enough: Scalar | float,
+) -> Checked:
+    """Check a point, and unless its excess is below `enough`, refine it to the face's minimum.
+
+    The basis may be that of a slightly regularised Q. The result stays `doubtful` only if the
+    working set is also too ill-conditioned to pin x down.
+    """
+
+    dtype = x.dtype
+
+    def check_next(state: Polishing) -> Polishing:
+        last, _, checks, zeroing = state
+        # Errors in x are correlated, so zeroing some of them can spoil a point that would pass.
+        zeroing |= (checks > 1) & ~(last.error <= default_tol(dtype))
+        x, multipliers, leeway, ill_conditioned = cond(
+            checks > 0,
+            lambda: _corrected(problem, basis, last, units, zeroing),
+            lambda: Correction(last.x, last.multipliers, jnp.zeros_like(last.x), jnp.array(True)),
+        )
+        checked = check_optimum(problem, x, multipliers, basis.side, saturated, leeway)
+        checked = checked._replace(doubtful=checked.doubtful & ill_conditioned)
+        return Polishing(checked, last.excess, checks + 1, zeroing)
+
+    def unfinished(state: Polishing) -> Flag:
+        checked, before, checks, _ = state
+        gaining = (checks <= FREE_CORRECTIONS) | (checked.excess < before / LEAST_GAIN)
+        rough = ~(checked.excess <= jnp.where(checks == 1, enough, noise(dtype) / spillover(dtype)))
+        # The check cannot see an error along a weak direction of R.
+        rough |= isinstance(problem.Q, Gram) and (checks <= 2) & (enough < 0)
+        return (rough & gaining & (checks <= MAX_CORRECTIONS)) | (checked.doubtful & (checks == 1))
+
+    far, no = jnp.full_like(x[0], jnp.inf), jnp.array(False)
+    unchecked = Checked(x, multipliers, x, multipliers, x, multipliers, far, far, far, no, no)
+    return while_loop(unfinished, check_next, Polishing(unchecked, far, jnp.int32(0), no)).checked
+
+
+def _corrected(
+    problem: Stacked, basis: Basis, point: Checked, units: Float[Array, " n"], zeroing: Flag
+) -> Correction:
+    """One step of refinement.
+
+    An entry that should be zero comes out as rounding, which no tolerance on its own terms would
+    pass. With `zeroing`, it is set to zero if it is within Skeel's bound on its error.
+    """
+    dtype, given, sizes = point.x.dtype, data_type(point.x.dtype), jnp.abs(basis.directions)
+    of_slots, extent = sizes @ point.force_terms, largest(point.x / units)
+    # Along a direction with hardly any curvature, a force that is only rounding would move x far.
+    ignored = epsilon(dtype) * _slot_terms(problem, point, sizes, of_slots)
+    ignored = jnp.where(ignored * (sizes @ (1 / units)) > negligible(dtype) * extent, ignored, 0)
+    dx, du = solve_kkt(problem.Q, basis, -point.imbalance, point.offsets, ignored)
+    x, multipliers = point.x + dx, point.multipliers + du
+
+    # The bound is far too wide along such a direction, so it is also kept below a share of the
+    # largest entry or, as x may be all rounding, of the move that the forces suggest.
+    of_x = jnp.where(basis.curved, of_slots, gather(point.row_terms, basis.constraint)) @ sizes
+    stiffness = largest(diagonal(problem.Q) * units**2)
+    reach = jnp.where(stiffness > 0, largest(point.force_terms * units) / stiffness, 0)
+    reach = jnp.maximum(extent, spillover(dtype) * reach)
+    rounding = jnp.minimum(data_noise(dtype) * of_x, negligible(given) * reach * units)
+    x = _on_simple_rows(problem, basis.side, jnp.where(zeroing & (jnp.abs(x) <= rounding), 0, x))
+    is_zero = jnp.abs(multipliers) <= noise(dtype) * gather(of_slots, basis.slot)
+
+    # The rounding of a flat direction's slope is shared by all the variables that it moves.
+    leeway = data_noise(dtype) * (jnp.where(basis.flat, of_slots, 0) @ sizes) / units**2
+    errors = row_error(point.primal_error) * of_x
+    weighed = inner(point.force_terms, errors - half_precision(given) * jnp.abs(x))
+    loose = (weighed > 0) | (largest(errors / units) > clearly_nonzero(given) * reach)
+    return Correction(x, jnp.where(zeroing & is_zero, 0, multipliers), leeway, loose)
+
+
+def _slot_terms(
+    problem: Stacked, point: Checked, sizes: Float[Array, "n n"], of_slots: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """What sets the rounding of the force along each curved slot.
+
+    In least squares most of it is the residual's, which R passes on to no slot amplified.
+    """
+    gram, x = problem.Q, jnp.abs(point.x)
+    if not isinstance(gram, Gram):
+        return of_slots
+    terms = jnp.abs(gram.residual(point.x)) @ jnp.abs(gram.R) + gram.damping * x
+    return sizes @ (terms + problem.reaction_sizes(point.multipliers))
+
+
+def _on_simple_rows(
+    problem: Stacked, side: Float[Array, " k"], x: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """A held row with one entry is a bound, and is met exactly, however small its limit is."""
+    if not problem.m:
+        return x
+    present, ones = (problem.rows != 0).astype(x.dtype), jnp.ones_like(x)
+    simple = (side[: problem.m] != 0) & (present @ ones == 1)
+    values = jnp.where(simple, problem.limits(side)[: problem.m] / (problem.rows @ ones), 0)
+    return jnp.where(simple.astype(x.dtype) @ present > 0, values @ present, x)
