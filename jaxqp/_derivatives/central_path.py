@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._arrays.products import product
 from .._arrays.tolerances import data_noise, default_tol, target_tol, tiny
 from .._arrays.vectors import Flag, Index, Scalar, every, gather, largest
 from .._engine.result import Result, with_exact_basis
@@ -16,7 +17,7 @@ from .._linalg.face import diagonal
 from .._model.data import Data
 from .._model.layout import Layout, crossed, stack
 from .._model.solution import Status
-from .barrier import Barrier, barrier_around, interior_point, product, reach
+from .barrier import Barrier, barrier_around, interior_point, reach
 from .elimination import Slacks, eliminate
 
 MAX_NEWTON_STEPS = 60

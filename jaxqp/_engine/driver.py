@@ -100,7 +100,8 @@ def _posed(carry: tuple[Array, Prepared], task: Task) -> tuple[Any, ...]:
 
 
 def _solve(exact_basis: bool, carry: tuple[Array, Prepared], task: Task) -> tuple[Result, Tape]:
-    return solve_in_attempts(*_posed(carry, task), exact_basis=exact_basis)
+    problem, layout, method, guess, tape, prepared = _posed(carry, task)
+    return solve_in_attempts(problem, layout, method, guess, tape, prepared, 0, exact_basis)
 
 
 def _solve_directly(carry: tuple[Array, Prepared], task: Task) -> tuple[Result, Tape]:

@@ -124,7 +124,7 @@ def _first_stage(problem: Stacked, start: Start, rung: int, tape: Tape) -> Stage
     stage = Stage(
         x=x,
         side=start.side,
-        guessing=start.warm,
+        guessing=jnp.asarray(start.warm),
         feasible=feasible,
         rung=jnp.int32(rung),
         size=largest(x),
