@@ -12,12 +12,12 @@ from pathlib import Path
 
 from .isolation import isolated, set_up_machine
 from .measure import SOLVERS, measure
-from .options import at_least, parser_for, require
+from .options import add_time_limit, parser_for, require
+from .outcome import exit_if_wrong, print_failures
 from .reference import exact_answers
-from .timing import cell, geometric_mean, print_table, progress
+from .timing import cell, geometric_mean, print_table, progress, with_error
 from .workloads import WORKLOADS, make
 
-LARGEST_ERROR = 1e-6  # of jaxqp, beyond which the run fails
 TITLES = {
     "solve": "Solve: microseconds per problem (error)",
     "gradient": "Value and gradient: microseconds per problem (error)",
@@ -33,16 +33,12 @@ def main(arguments=None):
     for figure in TITLES:
         print_figure(results, figure)
     print_ratios(results)
-    for workload, by_solver in results.items():
-        for solver, figures in by_solver.items():
-            if "failure" in figures:
-                print(f"{solver} on {workload}: {figures['failure']}")
+    print_failures(results)
     if options.chart:
         from .chart import save_chart
 
         save_chart(results, machine, options.chart)
-    if wrong := [name for name, by_solver in results.items() if is_wrong(by_solver.get("jaxqp"))]:
-        raise SystemExit(f"jaxqp failed or was inaccurate on {', '.join(wrong)}.")
+    exit_if_wrong(results, ["jaxqp"])
 
 
 def read_options(arguments):
@@ -51,7 +47,7 @@ def read_options(arguments):
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     parser.add_argument("--solvers", nargs="+", type=str.lower, choices=packages, default=packages)
     parser.add_argument("--no-gradient", action="store_true", help="time only the solve")
-    parser.add_argument("--time-limit", type=at_least(1), default=60, help="seconds per process")
+    add_time_limit(parser)
     parser.add_argument("--chart", type=Path, help="save a chart to this .svg, .png or .pdf file")
     options = parser.parse_args(arguments)
     require(parser, "daqp", "checking the answers", "peers")
@@ -85,8 +81,7 @@ def run_all(options):
 
 def print_figure(results, figure):
     def entry(figures):
-        error = figures.get(f"{figure} error")
-        return cell(figures.get(figure)) + ("" if error is None else f" ({error:.0e})")
+        return with_error(figures.get(figure), figures.get(f"{figure} error"))
 
     solvers = [s for s in SOLVERS if any(figure in row.get(s, {}) for row in results.values())]
     if solvers:
@@ -107,11 +102,6 @@ def print_ratios(results):
             rows.append([name, geometric_mean(ratios), min(ratios), max(ratios), len(ratios)])
     if rows:
         print_table(["ratio of times", "geometric mean", "least", "most", "workloads"], rows)
-
-
-def is_wrong(figures):
-    errors = [value for key, value in (figures or {}).items() if key.endswith("error")]
-    return "failure" in (figures or {}) or max(errors, default=0) > LARGEST_ERROR
 
 
 if __name__ == "__main__":

@@ -1,63 +1,68 @@
-"""Two CPU devices against one, for solves and for gradients: `python -m benchmarks.devices`."""
+"""Two CPU devices against one, in float64: the speed-up that `mesh` gives.
+
+The gradient is that of sum(x**2) with respect to every array, with its value. A batch of odd size
+has to be padded, and its inputs cannot be sharded beforehand.
+"""
+
+import argparse
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxqp
 
+from .jax_solvers import on_device
+from .options import at_least
+from .reference import largest_error
 from .timing import best_time, print_table, processor, progress
+from .workloads import batch_axes, make
 
-# Variables, rows, problems, and whether they share Q and G.
-WORKLOADS = ((20, 40, 4_000, False), (32, 64, 2_000, True))
-
-
-def problems(n: int, m: int, count: int, shared: bool) -> dict[str, jax.Array]:
-    rng, own = np.random.default_rng(0), () if shared else (count,)
-    root = rng.standard_normal((*own, n, n))
-    arrays = dict(
-        Q=root @ root.swapaxes(-1, -2) / n + np.eye(n),
-        c=3 * rng.standard_normal((count, n)),
-        G=rng.standard_normal((*own, m, n)),
-        h=rng.uniform(0.5, 1.5, (count, m)),
-    )
-    return jax.tree.map(jnp.asarray, arrays)
+BATCHES = (("dense-20", 2048), ("dense-20", 2047), ("layer-16", 4096))
 
 
-def spread(problem: dict[str, jax.Array], mesh: Mesh) -> dict[str, jax.Array]:
+def spread(problem, mesh):
     """The arrays where the devices need them, so that a call moves no data."""
-
-    def place(array: jax.Array) -> jax.Array:
-        spec = PartitionSpec("batch") if len(array) == len(problem["c"]) else PartitionSpec()
-        return jax.device_put(array, NamedSharding(mesh, spec))
-
-    return jax.tree.map(place, problem)
+    specs = {0: PartitionSpec("batch"), None: PartitionSpec()}
+    places = {key: NamedSharding(mesh, specs[axis]) for key, axis in batch_axes(problem).items()}
+    return jax.device_put(problem, places)
 
 
-def solve(problem: dict[str, jax.Array], mesh: Mesh | None) -> jax.Array:
+def solve(problem, mesh):
     return jaxqp.solve(**problem, mesh=mesh).x
 
 
-def gradient(problem: dict[str, jax.Array], mesh: Mesh | None) -> jax.Array:
-    return jax.grad(lambda Q: jnp.sum(solve(problem | {"Q": Q}, mesh) ** 2))(problem["Q"])
+def gradient(problem, mesh):
+    return jax.value_and_grad(lambda problem: jnp.sum(solve(problem, mesh) ** 2))(problem)
 
 
-def main() -> None:
+TASKS = {task.__name__: jax.jit(task, static_argnums=1) for task in (solve, gradient)}
+
+
+def measure(run, problem, mesh):
+    """Milliseconds on one device, the two speed-ups, and how far the results differ."""
+    one, two = (best_time(run, problem, devices, repeats=9) for devices in (None, mesh))
+    sharded = None
+    if len(problem["c"]) % mesh.size == 0:
+        sharded = one / best_time(run, spread(problem, mesh), mesh, repeats=9)
+    found, expected = (jax.device_get(run(problem, devices)) for devices in (mesh, None))
+    differences = jax.tree.leaves(jax.tree.map(largest_error, found, expected))
+    return 1e3 * one, sharded, one / two, max(differences)
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser("python -m benchmarks.devices", description=__doc__)
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--batch", type=at_least(1), help="the most problems in a batch")
+    options = parser.parse_args(arguments)
     jax.config.update("jax_num_cpu_devices", 2)
     jax.config.update("jax_enable_x64", True)
     mesh, rows = Mesh(jax.devices("cpu"), "batch"), []
-    for n, m, count, shared in WORKLOADS:
-        problem = problems(n, m, count, shared)
-        for task in (solve, gradient):
-            name = f"{task.__name__}, {count:,} of {n} x {m}{', shared matrices' * shared}"
-            progress(name)
-            run = jax.jit(task, static_argnums=1)
-            runs = (problem, None), (spread(problem, mesh), mesh), (problem, mesh)
-            one, *two = (1e3 * best_time(run, *arguments, repeats=9) for arguments in runs)
-            expected = np.asarray(run(problem, None))
-            difference = np.abs(run(problem, mesh) - expected).max() / np.abs(expected).max()
-            rows.append((name, one, *(one / time for time in two), float(difference)))
+    for workload, count in BATCHES:
+        problem = on_device(make(workload, max_batch=min(count, options.batch or count)))
+        for task in options.tasks:
+            progress(name := f"{task}, {len(problem['c']):,} of {workload}")
+            rows.append((name, *measure(TASKS[task], problem, mesh)))
     print(f"{processor()}, JAX {jax.__version__}, float64\n")
     speed_ups = "speed-up, inputs sharded", "speed-up, inputs on one device"
     print_table(("", "one device, ms", *speed_ups, "difference"), rows)

@@ -1,6 +1,6 @@
-"""Edits, paths and warm starts beside cold solves, at n = 50 in float64 on one core.
+"""Edits, paths and warm starts beside cold solves, in float64 on one core.
 
-python -m benchmarks.edits [--quick]
+python -m benchmarks.edits [--quick] [--sections edits path loop drift]
 """
 
 import argparse
@@ -12,10 +12,13 @@ import numpy as np
 import jaxqp
 
 from .timing import best_time, pin_to_one_core, print_table, processor, progress
+from .workloads import make
 
 N, EQUALITIES, ROWS = 50, 5, 50
 NUDGE = 0.02  # the size of a small edit, relative to the entries that it changes
 HORIZON, MASSES, TICKS = 25, 4, 200
+LEGS, TICKS_A_LEG = 10, 100  # of the drift, from one random start state to the next
+SECTIONS = ("edits", "path", "loop", "drift")
 
 
 def random_problems(rng, count):
@@ -105,7 +108,8 @@ def controller():
     return A, B, forced.T @ forced + 0.01 * np.eye(N), forced.T @ np.vstack(powers[1:])
 
 
-def compare_control_loops(rng):
+def compare_control_loops():
+    rng = np.random.default_rng(0)
     A, B, Q, gain = map(jnp.asarray, controller())
     state, gusts = 2 * rng.standard_normal(len(A)), 0.02 * rng.standard_normal((TICKS, len(A)))
     first = jaxqp.SolvedQP(jaxqp.QP(Q, gain @ state, lb=-0.5, ub=0.5))
@@ -130,32 +134,63 @@ def compare_control_loops(rng):
 
         return jax.lax.scan(tick, (state, kept), gusts)[1]
 
-    run, rows, expected = jax.jit(run, static_argnums=0), [], None
     loops = {"cold": (cold, None), "warm_start": (warm, first.solution), "update": (edited, first)}
+    compare_ticks("control loop", run, loops)
+
+
+def compare_drift():
+    """`mpc-20`, whose c and h are affine in the start state, while that state moves slowly."""
+    data = make("mpc-20", max_batch=LEGS + 1)
+    times = np.arange(LEGS * TICKS_A_LEG) / TICKS_A_LEG
+    shares = np.maximum(1 - np.abs(times[:, None] - np.arange(LEGS + 1)), 0)
+    moving = {key: shares @ data.pop(key) for key in "ch"}
+    first = jaxqp.solve(**data, c=moving["c"][0], h=moving["h"][0])
+
+    def run(is_warm, kept):
+        def tick(last, now):
+            solution = jaxqp.solve(**data, **now, warm_start=last)
+            return solution if is_warm else None, (solution.x, solution.steps, solution.success)
+
+        return jax.lax.scan(tick, kept, moving)[1]
+
+    compare_ticks("mpc-20 drifting", run, {"cold": (False, None), "warm_start": (True, first)})
+
+
+def compare_ticks(title, run, loops):
+    """`run(*loop)` gives each tick's result, steps and success. The cold loop comes first."""
+    run, rows, cold = jax.jit(run, static_argnums=0), [], None
     for name, loop in loops.items():
-        progress(f"control loop, {name}")
-        states, steps, success = run(*loop)
+        progress(f"{title}, {name}")
+        results, steps, success = map(np.asarray, run(*loop))
         assert success.all()
-        expected = states if expected is None else expected
-        difference = float(jnp.abs(states - expected).max())
-        rows.append((name, float(steps.mean()), microseconds(TICKS, run, *loop), difference))
-    print_table(("control loop", "steps a tick", "microseconds a tick", "states differ by"), rows)
+        time = microseconds(len(steps), run, *loop)
+        expected, cold_time = cold = cold or (results, time)
+        rows.append((name, steps.mean(), time, time / cold_time, np.abs(results - expected).max()))
+    print_table((title, "steps a tick", "microseconds a tick", "of cold", "differs by"), rows)
 
 
-def main(quick=False):
+def main(quick=False, sections=SECTIONS):
     rng = np.random.default_rng(0)
-    qp = random_problems(rng, 10 if quick else 100)
-    print(f"{processor()}, JAX {jax.__version__}. Means over {len(qp.c)} problems with")
-    print(f"{N} bounded variables, {EQUALITIES} equalities and {ROWS} rows.\n")
-    cold_time = microseconds(len(qp.c), jax.jit(jaxqp.QP.solve), qp)
-    compare_edits(rng, qp, cold_time, quick)
-    compare_path(rng, qp, cold_time)
-    compare_control_loops(rng)
+    print(f"{processor()}, JAX {jax.__version__}\n")
+    if {"edits", "path"} & set(sections):
+        qp = random_problems(rng, 10 if quick else 100)
+        sizes = f"{N} bounded variables, {EQUALITIES} equalities and {ROWS} rows"
+        print(f"Means over {len(qp.c)} problems with {sizes}\n")
+        cold_time = microseconds(len(qp.c), jax.jit(jaxqp.QP.solve), qp)
+    if "edits" in sections:
+        compare_edits(rng, qp, cold_time, quick)
+    if "path" in sections:
+        compare_path(rng, qp, cold_time)
+    if "loop" in sections:
+        compare_control_loops()
+    if "drift" in sections:
+        compare_drift()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="one kind of edit, on fewer problems")
+    parser.add_argument("--sections", nargs="+", choices=SECTIONS, default=SECTIONS)
     pin_to_one_core()
     jax.config.update("jax_enable_x64", True)
     main(**vars(parser.parse_args()))

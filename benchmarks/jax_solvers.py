@@ -1,10 +1,12 @@
-"""jaxqp, qpax and Moreau as jitted functions of a batch, which give x first and then the rest."""
+"""jaxqp and its peers in JAX as jitted functions of a batch, which give x first, then the rest."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .workloads import batch_axes
+
+HARD_PRICE = 1e5  # of a hard limit, for a solver whose rows are all soft
 
 
 def on_device(data, dtype=np.float64):
@@ -31,6 +33,23 @@ def qpax_differentiable(data):
     import qpax
 
     return _over_batch(lambda problem: (qpax.solve_qp_primal(*_without_bounds(problem)),), data)
+
+
+def qpax_elastic(data):
+    import qpax
+
+    return _over_batch(lambda problem: qpax.solve_qp_elastic(*_all_soft(problem)), data)
+
+
+def elastiqp_solve(data):
+    return _over_batch(lambda problem: (elastiqp_minimiser(problem),), data)
+
+
+def elastiqp_minimiser(problem):
+    """Of one problem. Like jaxqp, it solves to rounding and prepares no smoothed derivative."""
+    import elastiqp.jax
+
+    return elastiqp.jax.solve(*_all_soft(problem), eps_abs=1e-9, target_kappa=0.0, ruiz=False).x
 
 
 def moreau_solve(data):
@@ -69,6 +88,13 @@ def _without_bounds(problem):
             h.append(sign * problem[key])
     A, b = problem.get("A", no_rows), problem.get("b", none)
     return problem["Q"], problem["c"], A, b, jnp.concatenate(G), jnp.concatenate(h)
+
+
+def _all_soft(problem):
+    """Q, c, G, h and a price for each row, of a problem without equalities."""
+    Q, c, _, _, G, h = _without_bounds(problem)
+    prices = problem.get("penalty", jnp.zeros(0))
+    return Q, c, G, h, jnp.concatenate([prices, jnp.full(len(h) - len(prices), HARD_PRICE)])
 
 
 def _csr(pattern):

@@ -14,6 +14,10 @@ def parser_for(command, doc):
     return parser
 
 
+def add_time_limit(parser):
+    parser.add_argument("--time-limit", type=at_least(1), default=60, help="seconds per process")
+
+
 def at_least(least):
     def whole_number(text):
         if int(text) < least:

@@ -23,6 +23,17 @@ def exact_answers(data):
     return Reference(*map(np.array, zip(*answers, strict=True)))
 
 
+def exact_minimiser(problem):
+    """Of one problem, or None where it is not convex or no working set could be confirmed."""
+    eigenvalues = np.linalg.eigvalsh(problem["Q"])
+    if eigenvalues[0] < -1e-14 * eigenvalues[-1]:
+        return None
+    try:
+        return exact_answers(problem | {"c": problem["c"][None]}).x[0]
+    except (RuntimeError, np.linalg.LinAlgError):
+        return None
+
+
 def largest_error(found, exact):
     """Relative to the largest exact entry or 1; infinite if anything is NaN."""
     error = np.abs(np.asarray(found) - exact).max() / max(np.abs(exact).max(), 1)

@@ -1,4 +1,4 @@
-"""How jaxqp's speed changes with precision, problem size, batch size and kind of problem.
+"""How jaxqp's speed changes with precision, problem size and batch size, and on real batches.
 
 Times are microseconds per problem, and errors are the largest of x over the batch. DAQP and PIQP
 are timed by their own clocks.
@@ -17,8 +17,8 @@ from .isolation import isolated, set_up_machine
 from .jax_solvers import jaxqp_solve, on_device
 from .options import at_least, parser_for, require
 from .reference import exact_answers, largest_error
-from .timing import best_time, best_warm_time, print_table, progress, timed
-from .workloads import CORE_RANK, WORKLOADS, dense, make, members, safety_filter, singular
+from .timing import best_warm_time, print_table, progress, timed
+from .workloads import CORE_RANK, WORKLOADS, dense, layer, make, safety_filter
 
 BESIDE_DAQP = ["jaxqp", "error", "DAQP", "error", "jaxqp / DAQP"]
 
@@ -34,21 +34,6 @@ def precision(options):
         yield [name, time, error, *in_float32, f"{np.mean(success):.2%}"]
 
 
-def single(options):
-    """One problem alone, as a whole call from Python"""
-    yield ["workload", "eager", "jitted", "error", "DAQP's C code"]
-    for name in options.workloads[:2]:
-        data = make(name, options.seed, max_batch=1)
-        problem = on_device(next(members(data)))
-
-        def solve(problem):
-            return jaxqp.solve(**problem).x
-
-        times = [best_time(f, problem, repeats=200) * 1e6 for f in (solve, jax.jit(solve))]
-        error = largest_error(solve(problem), exact_answers(data).x)
-        yield [name, *times, error, run_daqp(data, repeats=200)[1] * 1e6]
-
-
 def real(options):
     """Real batches, with errors where the minimiser is unique"""
     yield ["batch", "problems", "n", *BESIDE_DAQP]
@@ -60,14 +45,6 @@ def real(options):
         data = {key: stored[key][: options.batch] for key in CORE_RANK if key in stored}
         exact, unique = (stored[key][: options.batch] for key in ("x", "unique"))
         yield [name, *exact.shape, *beside_daqp(data, exact, unique)]
-
-
-def semidefinite(options):
-    """A singular Q, with 10 variables in a box and 20 rows"""
-    yield ["problem", *BESIDE_DAQP]
-    for name, rank in (("Q of rank 5", 5), ("linear program", 0)):
-        data = singular(np.random.default_rng(options.seed), capped(1024, options), 10, 20, rank)
-        yield [name, *beside_daqp(data, exact_answers(data).x)]
 
 
 def growth(options):
@@ -98,18 +75,32 @@ def memory(options):
 
 def lock_step(options):
     """The lock-step form of accelerators, which takes the slowest problem's steps for all"""
-    yield ["workload", "mean steps", "most", "ratio", "time", "time / most steps", "error"]
+    columns = ["mean steps", "most", "ratio", "time", "time / most steps", "error"]
+    yield ["workload", *columns, "scratch, MB"]
+
+    def compile_for(data):
+        solve = jaxqp_solve(data, solver=jaxqp.DualActiveSet(batching="lock_step"))
+        compiled = solve.lower(on_device(data)).compile()
+        return compiled, compiled.memory_analysis().temp_size_in_bytes / 1e6
+
     for name in options.workloads:
         data = make(name, options.seed, options.batch)
-        solver = jaxqp.DualActiveSet(batching="lock_step")
-        time, error, (*_, steps) = run_jaxqp(data, exact_answers(data).x, solver=solver)
+        solve, scratch = compile_for(data)
+        time, error, (*_, steps) = run(solve, on_device(data), exact_answers(data).x)
         mean, most = float(np.mean(steps)), int(np.max(steps))
-        yield [name, mean, most, most / (mean or 1), time, time / (most or 1), error]
+        yield [name, mean, most, most / (mean or 1), time, time / (most or 1), error, scratch]
+
+    # Compiled but not run: it shows whether each problem gets its own copy of a shared G.
+    batch = capped(4096, options)
+    data = layer(np.random.default_rng(options.seed), batch, n=50, m=1000)
+    copies = batch * data["G"].nbytes / 1e6
+    name = f"{batch:,} of n = 50 with 1,000 shared rows (a G for each: {copies:,.0f} MB)"
+    yield [name, *[None] * len(columns), compile_for(data)[1]]
 
 
 SECTIONS = {
     section.__name__.replace("_", "-"): section
-    for section in (precision, single, real, semidefinite, growth, memory, lock_step)
+    for section in (precision, real, growth, memory, lock_step)
 }
 
 
@@ -117,9 +108,12 @@ def capped(batch, options):
     return min(batch, options.batch or batch)
 
 
-def run_jaxqp(data, exact, dtype=np.float64, unique=slice(None), **settings):
+def run_jaxqp(data, exact, dtype=np.float64, unique=slice(None)):
+    return run(jaxqp_solve(data), on_device(data, dtype), exact, unique)
+
+
+def run(solve, arrays, exact, unique=slice(None)):
     """Microseconds per problem, the error, and all that the solve returned."""
-    solve, arrays = jaxqp_solve(data, **settings), on_device(data, dtype)
     found, _ = timed(solve, arrays)
     time = best_warm_time(solve, arrays) / len(exact) * 1e6
     return time, _error_where(unique, found[0], exact), found
@@ -169,7 +163,7 @@ def main(arguments=None):
         nargs="+",
         choices=WORKLOADS,
         default=["dense-5", "dense-20", "mpc-20"],
-        help="for precision and lock-step; single takes the first two",
+        help="for precision and lock-step",
     )
     sizes = [2, 5, 10, 20, 50, 100, 200, 500]
     parser.add_argument("--sizes", nargs="+", type=at_least(1), default=sizes, help="for growth")

@@ -75,6 +75,11 @@ def cell(value: Any) -> str:
     return f"{value:,.0f}" if abs(value) >= 99.95 or value == 0 else f"{value:#.3g}"
 
 
+def with_error(value: Any, error: float | None) -> str:
+    """The cell of a figure, with the error of what was measured."""
+    return cell(value) + ("" if error is None else f" ({error:.0e})")
+
+
 def processor() -> str:
     """The CPU's name, for the line above a table."""
     info = Path("/proc/cpuinfo")

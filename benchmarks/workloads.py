@@ -5,14 +5,15 @@ Each workload is a dict of NumPy float64 arrays named as `jaxqp.solve` names the
     minimise 1/2 x'Qx + c'x   subject to   Ax = b,  Gx <= h,  lb <= x <= ub
 
 An array with a leading batch axis differs per problem; one without is shared by the batch.
-Every problem has a unique minimiser.
+WORKLOADS have hard rows and a definite Q. APPLIED are shaped after problems in the field that have
+not: their rows are soft, with a `penalty`, or their Q is singular.
 """
 
 from functools import partial
 
 import numpy as np
 
-CORE_RANK = {"Q": 2, "c": 1, "A": 2, "b": 1, "G": 2, "h": 1, "h_lower": 1, "lb": 1, "ub": 1}
+CORE_RANK = dict(Q=2, c=1, A=2, b=1, G=2, h=1, h_lower=1, lb=1, ub=1, penalty=1)
 
 
 def dense(rng, batch, n, m, p=0):
@@ -90,11 +91,61 @@ def portfolio(rng, batch, n=30):
     }
 
 
-def singular(rng, batch, n, m, rank):
-    """Like `dense`, in a box, with a Q of any rank: zero gives a linear program."""
-    root = rng.standard_normal((batch, n, rank)) / np.sqrt(n)
-    box = {"lb": np.full(n, -5.0), "ub": np.full(n, 5.0)}
-    return dense(rng, batch, n, m) | box | {"Q": root @ root.transpose(0, 2, 1)}
+def barrier_filter(rng, batch, n=7, m=182):
+    """An arm's torques under many soft rows. Few bind; in a third of the batch some conflict."""
+    root = rng.standard_normal((batch, n, n)) / np.sqrt(n)
+    h = rng.uniform(2.0, 12.0, (batch, m))
+    h[:, :12] -= 6 * (rng.random((batch, 1)) < 1 / 3)
+    Q = root @ root.transpose(0, 2, 1) + 0.1 * np.eye(n)
+    wanted = 0.7 * rng.standard_normal((batch, n, 1))
+    G = rng.standard_normal((batch, m, n))
+    return {"Q": Q, "c": -(Q @ wanted)[..., 0], "G": G, "h": h, "penalty": np.full(m, 1e3)}
+
+
+def soft_mpc(rng, batch):
+    """`mpc` with a soft speed limit that is often out of reach at first. Bounds stay hard."""
+    data = mpc(rng, batch)
+    return data | {"h": data["h"] - 0.5, "penalty": np.full(len(data["G"]), 50.0)}
+
+
+def svm(rng, batch, n=25, features=8):
+    """The dual of a linear SVM per sample: Q has the rank of the features."""
+    labels = np.resize([1.0, -1.0], n)
+    points = rng.standard_normal((batch, n, features)) + 0.3 * labels[:, None]
+    signed = points * labels[:, None]
+    Q = signed @ signed.transpose(0, 2, 1)
+    return {
+        "Q": Q,
+        "c": -np.ones((batch, n)),
+        "A": labels[None],
+        "b": np.zeros(1),
+        "lb": np.zeros(n),
+        "ub": np.ones(n),
+    }
+
+
+def redundant_arm(rng, batch, n=18, tasks=12):
+    """Inverse kinematics with fewer tasks than joints, a token damping and speed limits."""
+    J = rng.standard_normal((batch, tasks, n))
+    error = 0.1 * rng.standard_normal((batch, 1, tasks))
+    return {
+        "Q": J.transpose(0, 2, 1) @ J + 1e-12 * np.eye(n),
+        "c": -(error @ J)[:, 0],
+        "lb": np.full(n, -0.03),
+        "ub": np.full(n, 0.03),
+    }
+
+
+def linear(rng, batch, n=10, m=20):
+    """A linear program over one polytope, with a cost that the network gives per sample."""
+    return {
+        "Q": np.zeros((n, n)),
+        "c": rng.standard_normal((batch, n)),
+        "G": rng.standard_normal((m, n)),
+        "h": rng.uniform(0.5, 1.5, m),
+        "lb": -np.ones(n),
+        "ub": np.ones(n),
+    }
 
 
 # Each with its usual batch size.
@@ -108,10 +159,17 @@ WORKLOADS = {
     "mpc-20": (mpc, 2048),
     "portfolio-30": (portfolio, 1024),
 }
+APPLIED = {
+    "barrier-7": (barrier_filter, 512),
+    "soft-mpc-20": (soft_mpc, 512),
+    "svm-25": (svm, 512),
+    "ik-18": (redundant_arm, 1024),
+    "lp-10": (linear, 2048),
+}
 
 
 def make(name, seed=0, max_batch=None):
-    build, batch = WORKLOADS[name]
+    build, batch = (WORKLOADS | APPLIED)[name]
     return build(np.random.default_rng(seed), min(batch, max_batch or batch))
 
 
