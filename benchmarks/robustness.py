@@ -31,7 +31,12 @@ def on_planted(solvers, count, seed, n, p, m):
     cases = planted.mixed([seed, n], count, n=n, p=p, m=m)
     batch = planted.batch([case.problem for case in cases])
     for solver in solvers:
-        yield "planted", f"n = {n}", solver, Counter(planted_verdicts(cases, SOLVERS[solver](batch)))
+        yield (
+            "planted",
+            f"n = {n}",
+            solver,
+            Counter(planted_verdicts(cases, SOLVERS[solver](batch))),
+        )
 
 
 def planted_verdicts(cases, answer):

@@ -1,4 +1,4 @@
-"""What the learning examples share: a training loop, a plot and a command line."""
+"""What the examples share: a training loop, a plot and a command line."""
 
 import argparse
 
@@ -34,7 +34,7 @@ def two_panels():
 def run(main, description, plot):
     """Call `main(quick, plot)` as the command line says, and print the figures that it returns."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--quick", action="store_true", help="train only briefly")
+    parser.add_argument("--quick", action="store_true", help="run a short form")
     parser.add_argument("--plot", default=plot, help=f"where to save the plot (default: {plot})")
     arguments = parser.parse_args()
     results = main(arguments.quick, arguments.plot)

@@ -1,4 +1,4 @@
-"""The short form of each learning example, in float32, and what it must have learned."""
+"""The short form of each example that runs in float32, and what it must achieve."""
 
 import importlib
 from pathlib import Path
@@ -54,3 +54,14 @@ def test_the_controllers_weights_are_recovered(run):
 def test_the_rules_of_sudoku_carry_over_to_new_boards(run):
     results = run("sudoku")
     assert results["QP"]["held-out boards right"] > 0.8
+
+
+def test_redundant_arms_follow_their_paths_within_their_limits(run):
+    results = run("redundant_arms")
+    arms = results["least squares, damping 0.0001"]
+    assert arms["solved"] == 1 and arms["solver steps a tick"] < 0.2
+    assert arms["ticks within 1 mm"] > 0.85 and arms["mean error in mm"] < 7
+    assert arms["largest angle"] < 0.6 + 1e-6 and arms["largest move"] < 0.015 + 1e-6
+    for damping in (0.0001, 0.1):
+        baseline = results[f"pseudo-inverse, damping {damping}"]
+        assert arms["mean error in mm"] < 0.5 * baseline["mean error in mm"]
