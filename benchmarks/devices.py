@@ -13,7 +13,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import jaxqp
 
 from .jax_solvers import on_device
-from .options import at_least
 from .reference import largest_error
 from .timing import best_time, print_table, processor, progress
 from .workloads import batch_axes, make
@@ -53,13 +52,12 @@ def measure(run, problem, mesh):
 def main(arguments=None):
     parser = argparse.ArgumentParser("python -m benchmarks.devices", description=__doc__)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--batch", type=at_least(1), help="the most problems in a batch")
     options = parser.parse_args(arguments)
     jax.config.update("jax_num_cpu_devices", 2)
     jax.config.update("jax_enable_x64", True)
     mesh, rows = Mesh(jax.devices("cpu"), "batch"), []
     for workload, count in BATCHES:
-        problem = on_device(make(workload, max_batch=min(count, options.batch or count)))
+        problem = on_device(make(workload, max_batch=count))
         for task in options.tasks:
             progress(name := f"{task}, {len(problem['c']):,} of {workload}")
             rows.append((name, *measure(TASKS[task], problem, mesh)))
