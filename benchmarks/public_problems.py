@@ -17,8 +17,8 @@ solved and one of these is above 1e-6, or 1e-3 in float32:
 
 In float32 the problem is the rounded one, which is all that the solver sees. Its minimiser and
 objective are found in float64 without jaxqp: DAQP proposes a working set, and NumPy solves its KKT
-system and confirms feasibility and the signs of the multipliers. Where that fails, as with dependent
-equalities or a Q that rounding has made indefinite, the stored answers stand in.
+system and confirms feasibility and the signs of the multipliers. Where that fails, as with
+dependent equalities or a Q that rounding has made indefinite, the stored answers stand in.
 """
 
 import json
