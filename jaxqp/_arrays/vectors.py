@@ -58,6 +58,33 @@ def near_argmax(scores: Float[Array, " n"]) -> Index:
     return (~jnp.max(_folded(jnp.maximum, keys)) & last_bits).astype(jnp.int32)
 
 
+def at_argmax(scores: Float[Array, " n"], *columns: Shaped[Array, " n"]) -> tuple[Array, ...]:
+    """`near_argmax`, its score, and the entry of each column there.
+
+    In lock step they ride through one reduction, where each look-up would be a launch.
+    """
+    if current_form().sequential:
+        index = near_argmax(scores)
+        return index, *(take(column, index) for column in (scores, *columns))
+
+    def better(one: tuple[Array, ...], other: tuple[Array, ...]) -> tuple[Array, ...]:
+        wins = (one[1] > other[1]) | ((one[1] == other[1]) & (one[0] < other[0]))
+        return tuple(lax.select(wins, a, b) for a, b in zip(one, other, strict=True))
+
+    operands = indices(len(scores)), scores, *columns
+    starts = jnp.int32(0), jnp.array(-jnp.inf, scores.dtype)
+    starts += tuple(jnp.zeros((), column.dtype) for column in columns)
+    return tuple(lax.reduce(operands, starts, better, (0,)))
+
+
+def at_first(mask: Bool[Array, " n"], column: Float[Array, " n"]) -> tuple[Index, Scalar]:
+    """`first`, and the column's entry there. The mask must have a true entry."""
+    if current_form().sequential:
+        return (index := first(mask)), take(column, index)
+    index, _, entry = at_argmax(mask.astype(column.dtype), column)
+    return index, entry
+
+
 def largest(array: Float[Array, "..."]) -> Scalar:
     """The largest magnitude, or NaN; zero for an empty array. It has no derivative."""
     if not current_form().on_cpu:

@@ -85,8 +85,8 @@ def _movement(data: Data, result: Result, point: Point, change: Data, needs: Nee
     layout, x, multipliers = Layout.of(data), if_solved(point[0]), if_solved(point[1])
     n, saturated = len(x), result.saturated
     problem = stack(jax.tree.map(if_solved, data))
-    swapped = crossed(data) if len(layout.soft_sides) == 2 else False
-    side = jnp.where(swapped, -result.active, result.active)
+    swapped, side = crossed(data) if len(layout.soft_sides) == 2 else None, result.active
+    side = side if swapped is None else jnp.where(swapped, -side, side)
     if needs.degenerate:
         side = jnp.where(side != 0, side, _nearest_side(*lax.stop_gradient((data, x))))
     of_cost, of_normals, of_values, dlower, dupper = _changes(change, layout, x, multipliers)
@@ -106,7 +106,7 @@ def _movement(data: Data, result: Result, point: Point, change: Data, needs: Nee
         dobjective += lax.dot(
             du, jnp.where(saturated != 0, problem.values(x) - problem.limits(saturated), 0)
         )
-        if len(layout.soft_sides) == 2:  # the price of crossed limits
+        if swapped is not None:  # the price of crossed limits
             gap, caps = (
                 jnp.where(swapped, v, 0) for v in (problem.upper - problem.lower, problem.caps)
             )

@@ -12,6 +12,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Primitive
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from .batching import Stage, batch_sizes
@@ -126,6 +128,10 @@ def _lower(on_cpu: bool, context: Any, *operands: Any, call: Call, axes: Any, ke
         return [aval.update(weak_type=False, manual_axis_type=unvarying) for aval in avals]
 
     context = context.replace(avals_in=plain(context.avals_in), avals_out=plain(context.avals_out))
+    # JAX takes the type of a symbolic size from the x64 mode.
+    size_type = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))
+    sizes = [stablehlo.convert(size_type, size) for size in context.dim_var_values]
+    context = context.replace(dim_var_values=sizes)
     with jax.enable_x64(True):
         return mlir.lower_fun(traced)(context, *operands)
 

@@ -17,9 +17,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._arrays.vectors import Index, Scalar, first, gather, inner, put, take
+from .._arrays.vectors import Index, Scalar, at_first, gather, indices, inner, put, take
 from .._jax.control import optimisation_barrier
 from .._jax.form import current_form
+from .._jax.packing import together
 
 CURVED, FLAT = -1, -2
 # LLVM unrolls a short, light loop into scalar code. From this width on it vectorises an update with
@@ -68,9 +69,11 @@ class Turn(NamedTuple):
     shares: Float[Array, " n"]
 
     def applied_to(self, directions: Float[Array, "n n"]) -> Float[Array, "n n"]:
-        slot, row, vector, among, shares = optimisation_barrier(
-            self
-        )  # so that the update can run in place
+        if not current_form().sequential:
+            slot, row, vector, among, shares = self
+            directions -= shares[:, None] * jnp.where(among[:, None], vector, row)
+            return jnp.where(indices(len(row))[:, None] == slot, row, directions)
+        slot, row, vector, among, shares = optimisation_barrier(self)  # to update in place
         if len(row) < VECTORISED_WIDTH or not current_form().on_cpu:
             directions -= shares[:, None] * jnp.where(among[:, None], vector, row)
         else:
@@ -116,7 +119,8 @@ def reflect(
 
     The rows of `among` turn by a Householder reflection, which keeps them orthonormal.
     """
-    return _reflection(directions, among, normal, slot).applied_to(directions)
+    pivot = take(normal.coordinates, slot)
+    return _reflection(directions, among, normal, slot, pivot).applied_to(directions)
 
 
 def hold(
@@ -128,9 +132,9 @@ def hold(
 ) -> Change:
     """Add a constraint that is independent on the curved slots, or `among`. It takes the first."""
     among = basis.curved if among is None else among
-    slot = first(among)
+    slot, pivot = at_first(among, normal.coordinates)
     return Change(
-        _reflection(basis.directions, among, normal, slot),
+        _reflection(basis.directions, among, normal, slot, pivot),
         put(basis.constraint, slot, constraint),
         put(basis.slot, constraint, slot),
         put(basis.side, constraint, side),
@@ -146,19 +150,21 @@ def release(
     """
     freed = take(basis.directions, slot)
     overlap = basis.directions @ (Q @ freed if weights is None else Q @ freed + weights * freed)
-    curvature, constraint = take(overlap, slot), take(basis.constraint, slot)
-    shares = jnp.where(basis.held, overlap * (1 / curvature), 0)
+    curvature = take(overlap, slot)
+    inverse, root = together((1 / curvature, lax.rsqrt(curvature)), freed.dtype)
+    shares = jnp.where(basis.held, overlap * inverse, 0)
     return Change(
-        Turn(slot, freed * lax.rsqrt(curvature), freed, basis.held, shares),
+        Turn(slot, freed * root, freed, basis.held, shares),
         put(basis.constraint, slot, CURVED),
-        put(basis.slot, constraint, -1),
-        put(basis.side, constraint, 0),
+        *_without(basis, slot),
     )
 
 
 def no_change(basis: Basis) -> Change:
-    row = basis.directions[0]
-    return Change(Turn(jnp.int32(0), row, row, basis.held, jnp.zeros_like(row)), *basis[1:])
+    """In sequence it writes the first row again. In lock step it names no slot."""
+    zeros = jnp.zeros(len(basis.constraint), basis.directions.dtype)
+    slot, row = (0, basis.directions[0]) if current_form().sequential else (-1, zeros)
+    return Change(Turn(jnp.int32(slot), row, row, basis.held, zeros), *basis[1:])
 
 
 def solve_kkt(
@@ -180,11 +186,23 @@ def solve_kkt(
     return dx, gather(basis.directions @ (force - Q @ dx), basis.slot)
 
 
+def _without(basis: Basis, slot: Index) -> tuple[Int[Array, " k"], Float[Array, " k"]]:
+    """Each constraint's slot and side, once this slot is free."""
+    if not current_form().sequential:
+        return jnp.where(basis.slot == slot, -1, basis.slot), basis.side * (basis.slot != slot)
+    constraint = take(basis.constraint, slot)
+    return put(basis.slot, constraint, -1), put(basis.side, constraint, 0)
+
+
 def _reflection(
-    directions: Float[Array, "n n"], among: Bool[Array, " n"], normal: Projection, slot: Index
+    directions: Float[Array, "n n"],
+    among: Bool[Array, " n"],
+    normal: Projection,
+    slot: Index,
+    pivot: Scalar,
 ) -> Turn:
     coordinates, direction, rate = normal
-    pivot = take(coordinates, slot)
     length = jnp.where(pivot > 0, jnp.sqrt(rate), -jnp.sqrt(rate))
-    mirror = (direction + length * take(directions, slot)) * (1 / (rate + length * pivot))
-    return Turn(slot, direction * (1 / rate), mirror, among, coordinates)
+    length, *scales = together((length, 1 / (rate + length * pivot), 1 / rate), rate.dtype)
+    mirror = (direction + length * take(directions, slot)) * scales[0]
+    return Turn(slot, direction * scales[1], mirror, among, coordinates)

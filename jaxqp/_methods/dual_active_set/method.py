@@ -16,9 +16,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ..._arrays.tolerances import tiny
-from ..._arrays.vectors import Flag, Index, Scalar, gather, indices, largest, near_argmax, put, take
+from ..._arrays.vectors import Flag, Index, Scalar, at_argmax, gather, indices, largest, put, take
 from ..._jax.control import cond, optimisation_barrier, select, while_loop
 from ..._jax.form import current_form
+from ..._jax.packing import packed_while_loop, together
 from ..._linalg.basis import Basis, Change, hold, no_change, project, release
 from ..._model.solution import RUNNING, Status, status_of
 from ..._model.stacked import Saturated, Stacked
@@ -82,6 +83,7 @@ class Entering(NamedTuple):
     side: Scalar  # of the limit that x is beyond
     violation: Scalar
     dual: Scalar  # how far its multiplier has moved
+    norm: Scalar  # negative if it is pinned
 
 
 class State(NamedTuple):
@@ -103,29 +105,28 @@ def _iterate(
 ) -> State:
     """Step until nothing is violated, or the entering constraint cannot be met."""
     per_norm, per_unit, least_score = optimisation_barrier(_pricing_weights(problem, factors))
+    norms, dtype = jnp.where(problem.pinned, -factors.norms, factors.norms), problem.c.dtype
 
     def price(state: State) -> State:
         """Choose the most violated constraint, or stop."""
         piece = problem.piece(state.saturated)
-        size = optimisation_barrier(jnp.maximum(state.size, largest(state.x * per_unit)))
+        size = _grown(state.size, state.x * per_unit)
         values = optimisation_barrier(problem.values(state.x))
         excess = piece.violations(values) - size * factors.tol_per_size
         excess -= 0 if factors.least_tol is None else factors.least_tol
         scores = jnp.where(state.basis.side == 0, jnp.maximum(excess * per_norm, least_score), 0)
         scores = optimisation_barrier(scores)
-        k = near_argmax(scores)
-        above, below = take(values - piece.upper, k), take(piece.lower - values, k)
-        side = jnp.where(above > 0, 1, -1).astype(size.dtype)
-        score = take(scores, k)
-        violation = jnp.where(score > _least_score(score.dtype), jnp.maximum(above, below), 0)
-        entering = Entering(k, side, violation, jnp.zeros_like(size))
+        k, score, value, upper, lower, norm = at_argmax(scores, values, piece.upper, piece.lower, norms)
+        side = jnp.where(value > upper, 1, -1).astype(dtype)
+        violation = jnp.where(score > _least_score(dtype), jnp.maximum(value - upper, lower - value), 0)
+        entering = Entering(k, side, violation, jnp.zeros_like(size), norm)
         status = status_of((score > 0, PUSHING), (True, Status.SOLVED))
         return _recorded(state._replace(size=size, entering=entering, status=status), True)
 
     def push(state: State) -> State:
         """Move until the entering constraint holds, or a multiplier reaches zero or its cap."""
-        k, side, violation, dual = state.entering
-        norm = optimisation_barrier(take(factors.norms, k))
+        k, side, violation, dual, signed_norm = state.entering
+        norm = jnp.abs(signed_norm)
         normal = project(state.basis, problem.image(state.basis.directions, k))
         independent = normal.rate > (factors.pivot_tol * norm) ** 2
         full = jnp.where(independent, violation / normal.rate, jnp.inf)
@@ -133,16 +134,19 @@ def _iterate(
         partial, leaving = _first_to_block(state, rates, factors.pivot_tol * norm)
         to_cap = jnp.inf if problem.caps is None else take(problem.caps, k) - side * dual
 
-        full, partial = optimisation_barrier((full, partial))
+        full, partial = optimisation_barrier((full, partial)) if current_form().sequential else (full, partial)
         length = jnp.minimum(jnp.minimum(full, partial), to_cap)
         moves = is_pushing(state) & (length < jnp.inf)
         length = jnp.where(moves, length, 0)
         adds, drops = moves & (full < partial) & (full <= to_cap), moves & (partial == length)
         moved = jnp.where(full < jnp.inf, length, 0)
+        length, moved, moves, adds, drops = together((length, moved, moves, adds, drops), dtype)
         state = state._replace(
             x=state.x - side * moved * normal.direction,
             duals=state.duals - length * rates,
-            entering=Entering(k, side, violation - moved * normal.rate, dual + side * length),
+            entering=state.entering._replace(
+                violation=violation - moved * normal.rate, dual=dual + side * length
+            ),
             status=status_of(
                 (drops, PUSHING),
                 (moves, RUNNING),
@@ -156,7 +160,7 @@ def _iterate(
             was = 0 if state.saturated is None else take(state.saturated, k)
             held_side = jnp.where(was == 0, side, was)
             change = hold(state.basis, normal, k, held_side)
-            sign = jnp.where(take(problem.pinned, k), 0, held_side * norm)
+            sign = held_side * jnp.maximum(signed_norm, 0)
             slot, dual = change.turn.slot, state.entering.dual
             added = state._replace(signs=put(state.signs, slot, sign))
             if state.saturated is None or state.caps is None or problem.caps is None:
@@ -199,15 +203,17 @@ def _iterate(
         if current_form().sequential:
             return while_loop(is_pushing, push, price(state))
         # In lock step an inner loop would make every member wait for the one with most drops.
-        return push(select(state.status == RUNNING, price(state), state))
+        priced = select(state.status == RUNNING, price(state), state)
+        chosen = together((priced.size, priced.entering, priced.status), state.x.dtype)
+        return push(state._replace(size=chosen[0], entering=chosen[1], status=chosen[2], tape=priced.tape))
 
     x, basis, saturated, duals, steps = begin
     zero, signs = jnp.zeros_like(x[0]), dual_signs(problem, basis, factors.norms)
     caps = None if problem.caps is None else gather(problem.caps * factors.norms, basis.constraint)
-    nothing = Entering(jnp.int32(0), zero, zero, zero)
+    nothing = Entering(jnp.int32(0), zero, zero, zero, zero)
     status = status_of((max_steps < 0, Status.INACCURATE))
     state = State(x, basis, saturated, duals, signs, caps, zero, nothing, status, steps, tape)
-    return while_loop(is_running, step, state)
+    return packed_while_loop(is_running, step, state, x.dtype)
 
 
 def _pricing_weights(problem: Stacked, factors: Factors) -> tuple[Array, Array, Array]:
@@ -218,6 +224,12 @@ def _pricing_weights(problem: Stacked, factors: Factors) -> tuple[Array, Array, 
     norms = factors.norms
     least = jnp.where(problem.pinned & (norms > 0), _least_score(norms.dtype), 0)
     return 1 / jnp.where(norms > 0, norms, 1), 1 / factors.units, least.astype(norms.dtype)
+
+
+def _grown(size: Scalar, x: Float[Array, " n"]) -> Scalar:
+    if current_form().sequential:
+        return optimisation_barrier(jnp.maximum(size, largest(x)))
+    return jnp.maximum(size, at_argmax(jnp.abs(x))[1])  # one launch, where `largest` takes three
 
 
 def _least_score(dtype: DTypeLike) -> float:
@@ -233,12 +245,12 @@ def _first_to_block(
         falling, room = jnp.abs(falling), jnp.where(falling > 0, room, state.caps - room)
     room = jnp.maximum(room, tiny(rates.dtype) ** 0.5)
     urgency = optimisation_barrier(jnp.where(falling > ignored_rate, falling / room, 0))
-    slot = near_argmax(urgency)
-    return 1 / take(urgency, slot), slot
+    slot, most = at_argmax(urgency)
+    return 1 / most, slot
 
 
 def _recorded(state: State, when: Flag | bool) -> State:
-    k, _, violation, _ = state.entering
+    k, _, violation, *_ = state.entering
     side = state.basis.side if state.saturated is None else state.basis.side + state.saturated
     entering, violation = jnp.where(state.status < 0, k, -1), jnp.maximum(violation, 0)
     tape = state.tape.record(state.x, side, when, entering=entering, violation=violation)
