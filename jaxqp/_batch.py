@@ -57,7 +57,7 @@ def _solve_jvp(method: Method, primals: tuple[Any, ...], tangents: tuple[Any, ..
     changes = jax.tree.leaves((ddata, dmu))
     moving = [at for at, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
-    def solution_at(*moved: jax.Array) -> Solution:
+    def fields_at(*moved: jax.Array) -> dict[str, jax.Array]:
         given = dict(enumerate(leaves)) | dict(zip(moving, moved, strict=True))
         return _attach(*jax.tree.unflatten(structure, given.values()), result, solution, needs)
 
@@ -67,17 +67,24 @@ def _solve_jvp(method: Method, primals: tuple[Any, ...], tangents: tuple[Any, ..
         solution, result, *_ = find_optimum(data, method, start, exact_basis=staged)
         regularised = not staged and _may_hold(result.regularised)
         needs = Needs(method.batching, _may_hold(result.degenerate), regularised)
-        return jax.jvp(solution_at, [leaves[at] for at in moving], [changes[at] for at in moving])
+        fields, moves = jax.jvp(
+            fields_at, [leaves[at] for at in moving], [changes[at] for at in moving]
+        )
+        solution = _unless_invalid(dataclasses.replace(solution, **fields), mu)
+        still = jax.tree.map(lambda a: SymbolicZero(jax.typeof(a).to_tangent_aval()), solution)
+        return solution, dataclasses.replace(still, **moves)
 
 
 @functools.partial(jax.jit, static_argnames="needs")
 def _attach(
     data: Data, mu: Scalar | None, result: Result, solution: Solution, needs: Needs
-) -> Solution:
-    def attach_one(data: Data, result: Result, solution: Solution, mu: Scalar | None) -> Solution:
+) -> dict[str, jax.Array]:
+    """The solution's differentiable fields, with their derivatives."""
+
+    def attach_one(data: Data, result: Result, solution: Solution, mu: Scalar | None) -> dict:
         solution = with_derivatives(data, result, solution, needs)
         solution = with_smoothing(data, result, solution, mu, needs.batching)
-        return _unless_invalid(solution, mu)
+        return {name: getattr(solution, name) for name in ("x", "objective", "y", "z", "z_box")}
 
     found = jax.tree.map(lambda leaf: leaf.ndim - result.status.ndim, (result, solution))
     ranks = ranks_of(data), *found, jax.tree.map(lambda _: 0, mu)
