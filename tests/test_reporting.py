@@ -4,7 +4,6 @@ A closed formula stands in for the engine, so that each case compiles in a momen
 """
 
 import warnings
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -117,7 +116,7 @@ def advice(status, solver=None, was_cut=True, **changes):
         (5, dict(solver=jaxqp.Wolfe(max_steps=1)), "max_steps", "float32"),
         (6, {}, "x64", "fallback"),
         (6, dict(c=np.ones(2), was_cut=False), "`tol`", "float"),
-        (6, dict(solver=SimpleNamespace(fallback=False, max_steps=None)), "fallback=False", "x64"),
+        (6, dict(solver=jaxqp.DualActiveSet(fallback=False)), "fallback=False", "x64"),
     ],
 )
 def test_advice_names_the_cause_and_no_other(status, changes, present, absent):
@@ -126,7 +125,7 @@ def test_advice_names_the_cause_and_no_other(status, changes, present, absent):
 
 
 def test_advice_under_jit_names_a_missing_fallback():
-    solver = SimpleNamespace(fallback=False, max_steps=None)
+    solver = jaxqp.DualActiveSet(fallback=False)
     with pytest.raises((RuntimeError, ValueError), match=r"fallback=False.*Drop it"):
         jax.jit(lambda s: report(s, s, throw=True, solver=solver))(6).block_until_ready()
 

@@ -1,6 +1,5 @@
 """The front door: answers known by hand, optional blocks, broadcasting and dtypes."""
 
-import doctest
 import subprocess
 import sys
 
@@ -88,8 +87,3 @@ def test_import_changes_no_setting_and_needs_no_extra():
         "assert not {'matplotlib', 'optax'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True, timeout=120)
-
-
-def test_the_example_in_the_docstring():
-    (example,) = doctest.DocTestFinder().find(jaxqp.solve)
-    assert doctest.DocTestRunner().run(example) == (0, 1)

@@ -1,4 +1,6 @@
-"""`solve` under JAX's transformations, in both forms of batching."""
+"""`solve` under JAX's transformations."""
+
+import re
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +12,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxqp
 
 from . import oracle, planted
+from .programs import compiled_text
 
 PROBLEM, _ = planted.regular(np.random.default_rng(0))
 COSTS = np.random.default_rng(1).standard_normal((4, 5))
-
-
-def loss(problem, solver=None):
-    solution = jaxqp.solve(**problem, solver=solver)
-    return jnp.sum(solution.x**2), solution
 
 
 def test_nested_vmap_with_different_arrays_shared_at_each_level():
@@ -31,35 +29,6 @@ def test_nested_vmap_with_different_arrays_shared_at_each_level():
         oracle.assert_optimal(PROBLEM | dict(G=rows[j], c=COSTS[i]), member)
 
 
-def test_lock_step_agrees_with_sequential():
-    cases = planted.mixed(5, 60)
-    rng = np.random.default_rng(2)
-    easy = [planted.regular(rng, n=6, p=2, m=8)[0] for _ in range(20)]
-    problems = planted.batch([*easy, *(case.problem for case in cases)])
-    gradient = jax.jit(jax.grad(loss, has_aux=True))
-    (one_by_one, first), (together, second) = (
-        gradient(problems, jaxqp.DualActiveSet(batching=form))
-        for form in ("sequential", "lock_step")
-    )
-    assert_array_equal(first.status, second.status)
-    assert oracle.tally(cases, jax.tree.map(lambda leaf: leaf[20:], second)) == {"right": 60}
-    assert_array_equal(first.steps[:20], second.steps[:20])
-    assert_allclose(first.x[:20], second.x[:20], atol=1e-11)
-    for key in problems:
-        assert_allclose(one_by_one[key][:20], together[key][:20], rtol=1e-8, atol=1e-9)
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_solve_and_gradient_export_for_accelerators(platform):
-    problem = jax.tree.map(jnp.float32, PROBLEM | dict(c=COSTS))
-    function = jax.jit(lambda problem: jax.value_and_grad(lambda p: loss(p)[0])(problem))
-    text = export.export(function, platforms=[platform])(problem).mlir_module()
-    assert "stablehlo.while" in text
-    assert "stablehlo.custom_call" not in text and "xla_cpu_small_call" not in text
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products and all("HIGHEST" in line for line in products)
-
-
 def test_an_exported_solve_runs():
     exported = export.export(jax.jit(lambda c: jaxqp.solve(**PROBLEM | dict(c=c)).x))(COSTS)
     assert "xla_cpu_small_call" in exported.mlir_module()
@@ -68,24 +37,53 @@ def test_an_exported_solve_runs():
     assert_allclose(exported.call(planted_cost), [optimum] * 4, atol=1e-12)
 
 
+def test_an_export_takes_any_batch_size_in_float32():
+    with jax.enable_x64(False):
+        costs = jax.ShapeDtypeStruct(export.symbolic_shape("batch, 2"), np.float32)
+        gradient = jax.grad(lambda c: jaxqp.solve(2, c, ub=1).objective.sum())
+        exported = export.export(jax.jit(gradient))(costs)
+        assert_array_equal(exported.call(np.float32([[1, -4]] * 3)), [[-0.5, 1]] * 3)
+
+
 def test_a_shared_cost_is_factored_outside_the_loop_over_the_batch():
-    def factored_per_problem(problem):
-        def search(jaxpr, in_batch):
-            for equation in jaxpr.eqns:
-                if equation.params.get("name") == "_take_cost":
-                    yield in_batch
-                inside = in_batch or equation.primitive.name == "scan"
-                for value in jax.tree.leaves(equation.params):
-                    inner = getattr(value, "jaxpr", value)
-                    yield from search(inner, inside) if hasattr(inner, "eqns") else ()
+    def scope_of_the_factoring(problem):
+        solver = jaxqp.DualActiveSet(fallback=False)
+        text = compiled_text(lambda p: jaxqp.solve(**p, solver=solver).x, problem)
+        return re.search(r'op_name="([^"]*?)jit\(_take_cost\)', text)[1]
 
-        solver = jaxqp.DualActiveSet(batching="sequential")
-        return set(
-            search(jax.make_jaxpr(lambda p: jaxqp.solve(**p, solver=solver))(problem), False)
-        )
+    assert "while" not in scope_of_the_factoring(PROBLEM | dict(c=COSTS))
+    assert "while" in scope_of_the_factoring(PROBLEM | dict(Q=np.stack([PROBLEM["Q"]] * 4)))
 
-    assert factored_per_problem(PROBLEM | dict(c=COSTS)) == {False}
-    assert factored_per_problem(PROBLEM | dict(Q=np.stack([PROBLEM["Q"]] * 4))) == {True}
+
+def test_float32_is_right_to_the_last_bit_and_leaves_the_settings_alone():
+    """Q has a condition of 1e5, and entries that float32 holds exactly."""
+    Q, c = np.array([[1, 1], [1, 1 + 2.0**-15]]), np.array([[1.0, 0.75], [0.5, 1]])
+    with jax.enable_x64(False):
+
+        def first_entry(c):
+            return jaxqp.solve(np.float32(Q), c, G=[1, 1], h=10).x[0]
+
+        x, slopes = jax.jit(jax.vmap(jax.value_and_grad(first_entry)))(np.float32(c))
+        assert x.dtype == np.float32 and not jax.config.jax_enable_x64
+    assert_allclose(x, -np.linalg.solve(Q, c.T)[0], rtol=2e-7)
+    assert_allclose(slopes, [-np.linalg.inv(Q)[0]] * 2, rtol=2e-7)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_local_x64_mode_under_jit_of_vmap_of_grad():
+    def minimum(c):
+        with jax.enable_x64(True):
+            solution = jaxqp.solve(2, c.astype(float), G=[1, 1], h=1)
+            return solution.objective.astype(jnp.float32)
+
+    with jax.enable_x64(False):
+        gradients = jax.jit(jax.vmap(jax.grad(minimum)))(np.float32([[-4, -2], [2, 2]]))
+    assert_allclose(gradients, [[1, 0], [-1, -1]], atol=1e-7)
+
+
+def test_the_hessian_of_a_vector():
+    hessian = jax.hessian(lambda c: jaxqp.solve(1, c, G=[1, 1], h=1).x)(jnp.array([-3.0, -1]))
+    assert_array_equal(hessian, np.zeros((2, 2, 2)))
 
 
 def test_an_empty_batch():

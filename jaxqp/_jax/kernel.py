@@ -139,6 +139,7 @@ def _lower(on_cpu: bool, context: Any, *operands: Any, call: Call, axes: Any, ke
 def _evaluate(*arrays: jax.Array, call: Call, axes: Any, kept: Any) -> Sequence[jax.Array]:
     """Outside `jit` the results have values, so Python can decide what else to compile."""
     first = call.program.first
+    arrays = tuple(a if isinstance(a, jax.Array) else jax.device_put(a) for a in arrays)
     with jax.disable_jit(False):
         if first is None or any(len(array.sharding.device_set) > 1 for array in arrays):
             return _compiled(call, axes, kept)(*arrays)

@@ -10,7 +10,7 @@ import numpy as np
 def has_values(array: Any) -> bool:
     """Whether it is neither traced nor partly on other hosts. Nothing is copied."""
     if not isinstance(array, jax.Array):
-        return isinstance(array, np.ndarray | np.generic | int | float)
+        return isinstance(array, int | float) or hasattr(array, "__array__")
     # A tracer has no such attribute, and raises in either of two ways.
     try:
         return array.is_fully_addressable

@@ -174,4 +174,4 @@ def symmetric_part(Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 def with_infinities(limits: Float[Array, " k"]) -> Float[Array, " k"]:
     """Read 1e20 and beyond as no limit, as other solvers do."""
-    return jnp.where(jnp.abs(limits) >= NO_LIMIT, jnp.copysign(jnp.inf, limits), limits)
+    return jnp.where(limits >= NO_LIMIT, jnp.inf, jnp.where(limits <= -NO_LIMIT, -jnp.inf, limits))

@@ -116,9 +116,13 @@ def _iterate(
         excess -= 0 if factors.least_tol is None else factors.least_tol
         scores = jnp.where(state.basis.side == 0, jnp.maximum(excess * per_norm, least_score), 0)
         scores = optimisation_barrier(scores)
-        k, score, value, upper, lower, norm = at_argmax(scores, values, piece.upper, piece.lower, norms)
+        k, score, value, upper, lower, norm = at_argmax(
+            scores, values, piece.upper, piece.lower, norms
+        )
         side = jnp.where(value > upper, 1, -1).astype(dtype)
-        violation = jnp.where(score > _least_score(dtype), jnp.maximum(value - upper, lower - value), 0)
+        violation = jnp.where(
+            score > _least_score(dtype), jnp.maximum(value - upper, lower - value), 0
+        )
         entering = Entering(k, side, violation, jnp.zeros_like(size), norm)
         status = status_of((score > 0, PUSHING), (True, Status.SOLVED))
         return _recorded(state._replace(size=size, entering=entering, status=status), True)
@@ -134,7 +138,9 @@ def _iterate(
         partial, leaving = _first_to_block(state, rates, factors.pivot_tol * norm)
         to_cap = jnp.inf if problem.caps is None else take(problem.caps, k) - side * dual
 
-        full, partial = optimisation_barrier((full, partial)) if current_form().sequential else (full, partial)
+        full, partial = (
+            optimisation_barrier((full, partial)) if current_form().sequential else (full, partial)
+        )
         length = jnp.minimum(jnp.minimum(full, partial), to_cap)
         moves = is_pushing(state) & (length < jnp.inf)
         length = jnp.where(moves, length, 0)
@@ -205,7 +211,9 @@ def _iterate(
         # In lock step an inner loop would make every member wait for the one with most drops.
         priced = select(state.status == RUNNING, price(state), state)
         chosen = together((priced.size, priced.entering, priced.status), state.x.dtype)
-        return push(state._replace(size=chosen[0], entering=chosen[1], status=chosen[2], tape=priced.tape))
+        return push(
+            state._replace(size=chosen[0], entering=chosen[1], status=chosen[2], tape=priced.tape)
+        )
 
     x, basis, saturated, duals, steps = begin
     zero, signs = jnp.zeros_like(x[0]), dual_signs(problem, basis, factors.norms)
