@@ -24,6 +24,7 @@ from ..._linalg.face import hold_all
 from ..._model.solution import Status
 from ..._model.stacked import Stacked
 from ..base import Outcome, Start, Tape
+from ..sides import by_multiplier_sign
 from .complementarity import System, Values, Vertex, new_system, sizes, vertex_at
 
 SPARE_ROWS = 32  # in a window, beyond two for each variable
@@ -75,7 +76,8 @@ def pivot_on_kkt(
         rules = start._replace(warm=warm, max_steps=max_steps)
         end = pivoting(system, _first_vertex(system, window, last), rules, tape, record)
         x, farkas = end.values[:n], gather(-end.ray[system.pairs :], window.pair)
-        side = working_set(end.values, end.held)
+        multipliers = gather(-end.values[system.pairs :], window.pair)
+        side = by_multiplier_sign(problem, working_set(end.values, end.held), multipliers)
         outcome = Outcome(x, side, end.status, last.steps + end.steps, farkas, end.ray[:n])
 
         feasibility_tol = start.tolerance * jnp.max(sizes(system, end.values)[: system.pairs])

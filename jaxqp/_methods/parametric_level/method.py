@@ -12,8 +12,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._arrays.tolerances import clearly_nonzero, half_precision, negligible
-from ..._arrays.vectors import Flag, Index, Scalar, first, indices, largest, near_argmax, put, take
+from ..._arrays.vectors import (
+    Flag,
+    Index,
+    Scalar,
+    first,
+    gather,
+    indices,
+    largest,
+    near_argmax,
+    put,
+    take,
+)
 from ..._jax.control import cond, select, while_loop
+from ..._linalg.basis import CURVED, FLAT
 from ..._model.solution import RUNNING, Status, status_of
 from ..._model.stacked import Stacked
 from ..base import Method, Outcome, Start, Tape
@@ -26,7 +38,8 @@ from ..primal_active_set.descent import (
 )
 from ..primal_active_set.full_space import FullSpace
 from ..primal_active_set.method import is_feasible
-from ..primal_active_set.working_set import FREE, TEMPORARY, find_blocker, harris_test
+from ..primal_active_set.working_set import find_blocker, harris_test, multiplier_signs
+from ..sides import by_multiplier_sign
 from .vertex import find_vertex
 
 LEVEL = 0  # its number among the constraints, ahead of the problem's own
@@ -57,10 +70,25 @@ class ParametricLevel(Method):
 
     It starts at the vertex that minimises c'x, and raises the level of c'x to its optimal value.
     If that LP is unbounded or has many optima, another linear form takes c's place. Every iterate
-    is feasible, and the objective falls along the way.
+    is feasible, and the objective falls along the way. `PrimalActiveSet` finds the vertex, and so
+    does most of the work on a linear program.
 
     A trace begins at the vertex. Its `details` describe the leg that leaves each iterate: raising
     the `level` by `theta` changes the objective by `(mu0 + 1) theta + beta theta^2 / 2`.
+
+    Args:
+        max_steps: the most changes of the working set; by default `200 + 40 (n + k)` for n
+            variables and k rows and bounds.
+        tol: the largest relative residual to call solved: by default 2e-9 in float64 and 2e-4 in
+            float32.
+        batching: `"sequential"`, `"lock_step"`, or `"auto"` for the first on a CPU only.
+
+    >>> import jaxqp
+    >>> solver = jaxqp.ParametricLevel()
+    >>> jaxqp.solve([[2, 0], [0, 2]], [-2, -5], G=[1, 2], h=3, lb=0, solver=solver)
+    Solution: SOLVED
+      x          [0.4 1.3]
+      objective  -5.45
     """
 
     resumes = True
@@ -110,15 +138,13 @@ def _choose_form(
 
     Any positive combination of the face's inward normals will do, and c is taken if it is one.
     """
-    working, dtype = factors.working, problem.c.dtype
+    basis, dtype = factors.basis, problem.c.dtype
     x, multipliers = face_minimum(levelled, factors, stage.outcome.x)
     size = jnp.maximum(largest(x), half_precision(dtype) * largest(stage.outcome.x))
     dual_violation = dual_violations(levelled, factors, multipliers, size, start)
 
-    dual_sign, norms = (
-        working.dual_signs(levelled),
-        working.per_slot(levelled.norms(jnp.ones_like(x))),
-    )
+    dual_sign = multiplier_signs(levelled, basis)
+    norms = gather(levelled.norms(jnp.ones_like(x)), basis.constraint)
     of_c = factors.solve(levelled, problem.c, jnp.zeros_like(x))[1]
     c_serves = largest(problem.c - of_c @ factors.normals) <= negligible(dtype) * largest(problem.c)
     clearly_positive = -dual_sign * of_c * norms > clearly_nonzero(dtype) * largest(problem.c)
@@ -135,7 +161,8 @@ def _choose_form(
         (steps >= start.max_steps, Status.MAX_STEPS),
     )
     leaves = status == RUNNING
-    side = jnp.where(leaves, working.assign(near_argmax(urgency), TEMPORARY).side, working.side)
+    side = jnp.where(leaves, factors.assigned(near_argmax(urgency), FLAT).side, basis.side)
+    side = by_multiplier_sign(levelled, side, gather(multipliers, basis.slot))
     outcome = stage.outcome._replace(x=x, side=side[1:], status=status, steps=steps + leaves)
 
     usable = ~stage.guessing | is_feasible(problem, x, size, start)
@@ -149,11 +176,11 @@ def _raise_level(
     """Follow leg after leg, until the objective stops falling or the factors have decayed."""
     dtype, nothing = problem.c.dtype, jnp.zeros_like(problem.c)
     norms = levelled.norms(jnp.ones_like(nothing))
-    level_slot = factors.working.slot[LEVEL]
+    level_slot = factors.basis.slot[LEVEL]
     is_level = indices(problem.n) == level_slot
 
     def follow(leg: Leg) -> Leg:
-        factors, working = leg.factors, leg.factors.working
+        factors, basis = leg.factors, leg.factors.basis
         x, multipliers = face_minimum(_at_level_of(levelled, leg.x), factors, leg.x)
         alpha, gamma = factors.solve(levelled, nothing, is_level.astype(dtype))
         beta, fall = alpha @ (problem.Q @ alpha), take(multipliers, level_slot)
@@ -161,7 +188,8 @@ def _raise_level(
         size = jnp.maximum(largest(x), half_precision(dtype) * leg.size)
         slack, cycling = start.tolerance * size, leg.idle >= patience(problem)
         force_tol = dual_tol(problem, size, start)
-        dual_sign = jnp.where(is_level, 1, working.dual_signs(levelled)) * working.per_slot(norms)
+        dual_sign = jnp.where(is_level, 1, multiplier_signs(levelled, basis))
+        dual_sign *= gather(norms, basis.constraint)
 
         def first_to_vanish(multipliers: Array, rates: Array) -> tuple[Scalar, Index]:
             """Of `multipliers - step * rates`. The level's wins a tie, which ends the run."""
@@ -169,13 +197,13 @@ def _raise_level(
             blocking = (falling > negligible(dtype) * largest(falling)) | is_level
             falling = jnp.where(is_level, jnp.abs(falling), falling)
             step, slot, allowed = harris_test(
-                room, falling, blocking, force_tol, working.constraint, cycling
+                room, falling, blocking, force_tol, basis.constraint, cycling
             )
             to_optimum = jnp.maximum(take(room, level_slot), 0) / take(falling, level_slot)
             return select(to_optimum <= allowed, (to_optimum, level_slot), (step, slot))
 
         theta, vanishing = first_to_vanish(multipliers, -gamma)
-        blocker = find_blocker(problem, working.side[1:], norms[1:], x, alpha, slack, cycling)
+        blocker = find_blocker(problem, basis.side[1:], norms[1:], x, alpha, slack, cycling)
         blocked = blocker.allowed < theta
         theta = jnp.where(blocked, blocker.step, theta)
 
@@ -185,10 +213,10 @@ def _raise_level(
             move, expansion = factors.solve(levelled, normal, nothing)
             independent = largest(problem.Q @ move) > half_precision(dtype) * largest(normal)
             displaced = first_to_vanish(multipliers + theta * gamma, expansion)[1]
-            return jnp.where(independent & working.free.any(), first(working.free), displaced)
+            return jnp.where(independent & basis.curved.any(), first(basis.curved), displaced)
 
         slot = cond(blocked, slot_for_blocker, lambda: vanishing)
-        entering = jnp.where(blocked, blocker.constraint + 1, FREE)
+        entering = jnp.where(blocked, blocker.constraint + 1, CURVED)
         counts = blocked | (slot != level_slot)
         imbalance = largest(problem.Q @ alpha + gamma @ factors.normals)
         decayed = blocker.drifted | ~(
@@ -209,7 +237,7 @@ def _raise_level(
                 idle=jnp.where(theta * largest(alpha) > slack, 0, leg.idle + 1),
                 status=status_of((slot == level_slot, Status.SOLVED)),
                 steps=leg.steps + counts,
-                tape=leg.tape.record(x, working.side[1:], **details),
+                tape=leg.tape.record(x, basis.side[1:], **details),
             )
 
         return cond(halt == RUNNING, advance, lambda: leg._replace(status=halt))
@@ -218,6 +246,8 @@ def _raise_level(
     leg = Leg(x, factors, largest(x), jnp.int32(0), status, steps, stage.tape)
     end = while_loop(lambda leg: leg.status == RUNNING, follow, leg)
     status = jnp.where(end.status == DECAYED, RUNNING, end.status)
-    side = end.factors.working.side[1:]
+    basis = end.factors.basis
+    _, multipliers = face_minimum(_at_level_of(levelled, end.x), end.factors, end.x)
+    side = by_multiplier_sign(levelled, basis.side, gather(multipliers, basis.slot))[1:]
     outcome = stage.outcome._replace(x=end.x, side=side, status=status, steps=end.steps)
     return stage._replace(outcome=outcome, tape=end.tape)

@@ -13,15 +13,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._arrays.tolerances import negligible
-from ..._arrays.vectors import Flag, Index, Scalar, first, indices, largest, take
+from ..._arrays.vectors import Flag, Index, Scalar, first, gather, indices, largest, take
 from ..._jax.control import cond, select, while_loop
+from ..._linalg.basis import CURVED, FLAT
 from ..._linalg.face import diagonal, flatness
 from ..._model.solution import RUNNING, Status, status_of
 from ..._model.stacked import Stacked
 from ..base import Start, Tape
 from .full_space import FullSpace
 from .null_space import NullSpace
-from .working_set import FREE, TEMPORARY, choose, find_blocker
+from .working_set import choose, find_blocker, multiplier_signs
 
 Factors = NullSpace | FullSpace
 DECAYED = -2  # a status: the factors must be computed afresh
@@ -74,7 +75,7 @@ def descend(
         to_minimum = jnp.where(curves(direction, curvature), jnp.abs(fall) / curvature, jnp.inf)
         reach = jnp.where(on_edge, to_minimum, 1)
         slack, cycling = start.tolerance * state.size, state.idle >= patience(problem)
-        blocker = find_blocker(problem, factors.working.side, norms, x, direction, slack, cycling)
+        blocker = find_blocker(problem, factors.basis.side, norms, x, direction, slack, cycling)
         blocked = blocker.allowed < reach
         length = jnp.where(blocked, blocker.step, reach)
 
@@ -101,8 +102,8 @@ def descend(
         )
 
         def change() -> Descent:
-            slot = first(jnp.where(on_edge, state.edge != 0, factors.working.free))
-            entering = jnp.where(blocked, blocker.constraint, FREE)
+            slot = first(jnp.where(on_edge, state.edge != 0, factors.basis.curved))
+            entering = jnp.where(blocked, blocker.constraint, CURVED)
             return state._replace(
                 factors=factors.pivot(problem, slot, entering, blocker.side),
                 edge=jnp.zeros_like(x),
@@ -124,21 +125,20 @@ def descend(
 
     def price(state: Descent, multipliers: Float[Array, " n"]) -> Descent:
         """Open the edge of the most wrong multiplier, or stop if none is wrong."""
-        working = state.factors.working
+        basis = state.factors.basis
         dual_violation = dual_violations(problem, state.factors, multipliers, state.size, start)
         slot = choose(
-            dual_violation > 0, dual_violation, working.constraint, state.idle >= patience(problem)
+            dual_violation > 0, dual_violation, basis.constraint, state.idle >= patience(problem)
         )
 
-        counts = ~take(working.temporary, slot)
+        counts = ~take(basis.flat, slot)
         status = status_of(
             (~jnp.any(dual_violation > 0), Status.SOLVED),
             (counts & (state.steps >= start.max_steps), Status.MAX_STEPS),
         )
         drops = counts & (status == RUNNING)
-        working = select(drops, working.assign(slot, TEMPORARY), working)
         state = state._replace(
-            factors=state.factors._replace(working=working),
+            factors=select(drops, state.factors.assigned(slot, FLAT), state.factors),
             multipliers=multipliers,
             edge=jnp.where(indices(problem.n) == slot, jnp.sign(multipliers), 0),
             status=status,
@@ -153,7 +153,7 @@ def face_minimum(
     problem: Stacked, factors: Factors, x: Float[Array, " n"]
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """The minimum on the working set, from any x, and its multipliers per slot."""
-    shift = factors.working.per_slot(problem.limits(factors.working.side) - problem.values(x))
+    shift = gather(problem.limits(factors.basis.side) - problem.values(x), factors.basis.constraint)
     step, multipliers = factors.solve(problem, -problem.gradient(x), shift)
     return x + step, multipliers
 
@@ -162,9 +162,10 @@ def dual_violations(
     problem: Stacked, factors: Factors, multipliers: Float[Array, " n"], size: Scalar, start: Start
 ) -> Float[Array, " n"]:
     """Per slot: how fast the objective falls along its edge, or zero if only rounding says so."""
-    working, lengths = factors.working, jnp.sqrt(factors.edges**2 @ jnp.ones_like(multipliers))
+    basis = factors.basis
+    lengths = jnp.sqrt(basis.directions**2 @ jnp.ones_like(multipliers))
     dual_violation = jnp.where(
-        working.temporary, jnp.abs(multipliers), -working.dual_signs(problem) * multipliers
+        basis.flat, jnp.abs(multipliers), -multiplier_signs(problem, basis) * multipliers
     )
     return jnp.where(dual_violation > dual_tol(problem, size, start) * lengths, dual_violation, 0)
 

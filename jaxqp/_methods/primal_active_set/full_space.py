@@ -8,28 +8,38 @@ over the zeros on the diagonal that a vertex or a flat direction leaves.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._arrays.tolerances import half_precision, negligible
 from ..._arrays.vectors import Index, Scalar, first, indices, largest, near_argmax, put, take
 from ..._jax.control import cond, repeat
+from ..._linalg.basis import CURVED, FLAT, Basis
 from ..._linalg.face import diagonal
 from ..._model.stacked import Stacked
-from .working_set import FREE, TEMPORARY, WorkingSet
+from .working_set import assign
 
 PASSES = 3  # one solve, and two of iterative refinement
 
 
 class FullSpace(NamedTuple):
-    working: WorkingSet
-    normals: Float[Array, "n n"]  # per slot; zero if it is free
-    inverse: Float[Array, "2*n 2*n"]  # zero in the row and column of a free slot
+    inverse: Float[Array, "2*n 2*n"]  # zero in the row and column of a curved slot
+    normals: Float[Array, "n n"]  # per slot; zero if it is curved
+    constraint: Int[Array, " n"]  # this and the rest as in `Basis`
+    slot: Int[Array, " k"]
+    side: Float[Array, " k"]
 
     @property
-    def edges(self) -> Float[Array, "n n"]:
-        """Per slot that is not free: the cheapest move off it by 1."""
+    def basis(self) -> Basis:
+        """A view, as its directions are a block of the inverse. The curved ones are zero."""
         n = len(self.normals)
-        return self.inverse[n:, :n]
+        return Basis(self.inverse[n:, :n], self.constraint, self.slot, self.side)
+
+    def assigned(
+        self, slot: Index, constraint: Int[ArrayLike, ""], side: Float[ArrayLike, ""] = 0.0
+    ) -> "FullSpace":
+        """`assign`, which leaves the factors as they are."""
+        _, *working_set = assign(self.basis, slot, constraint, side)
+        return FullSpace(self.inverse, self.normals, *working_set)
 
     @staticmethod
     def factorise(
@@ -37,7 +47,7 @@ class FullSpace(NamedTuple):
     ) -> "FullSpace":
         """Hold the pinned constraints and those on `side`, skipping dependent ones.
 
-        Every variable starts fixed by a temporary slot. The constraints take the slots with the
+        Every variable starts fixed by a flat slot. The constraints take the slots with the
         largest pivots, and the rest are freed, most curved first, for as long as Q curves.
         """
         n, k, dtype = problem.n, problem.k, side.dtype
@@ -49,12 +59,13 @@ class FullSpace(NamedTuple):
             factors, waiting = carry
             holding, urgent = waiting.any(), waiting & problem.pinned
             constraint = jnp.where(urgent.any(), first(urgent), first(waiting))
-            squares = factors.edges**2 @ jnp.ones(n, dtype)
-            pivots = jnp.abs(factors.edges @ problem.normal(constraint)) / jnp.sqrt(squares)
+            edges = factors.basis.directions
+            squares = edges**2 @ jnp.ones(n, dtype)
+            pivots = jnp.abs(edges @ problem.normal(constraint)) / jnp.sqrt(squares)
             pivots -= negligible(dtype) * take(norms, constraint)
             curvatures = -diagonal(factors.inverse)[n:] / squares - least_curvature
-            merit = jnp.where(factors.working.temporary, jnp.where(holding, pivots, curvatures), -1)
-            slot, entering = near_argmax(merit), jnp.where(holding, constraint, FREE)
+            merit = jnp.where(factors.basis.flat, jnp.where(holding, pivots, curvatures), -1)
+            slot, entering = near_argmax(merit), jnp.where(holding, constraint, CURVED)
             return cond(
                 take(merit, slot) > 0,
                 lambda: factors.pivot(problem, slot, entering, take(side, constraint)),
@@ -62,13 +73,11 @@ class FullSpace(NamedTuple):
             ), put(waiting, constraint, False)
 
         identity = jnp.eye(n, dtype=dtype)
-        fixed = WorkingSet(
-            jnp.full(n, TEMPORARY, jnp.int32), jnp.full(k, -1, jnp.int32), jnp.zeros_like(side)
-        )
+        fixed = (jnp.full(n, FLAT, jnp.int32), jnp.full(k, -1, jnp.int32), jnp.zeros_like(side))
         inverse = jnp.block([[0 * identity, identity], [identity, -problem.Q]])
         wanted = side != 0
         turns = wanted.sum(dtype=jnp.int32) + n
-        return repeat(turns, eliminate, (FullSpace(fixed, identity, inverse), wanted))[0]
+        return repeat(turns, eliminate, (FullSpace(inverse, identity, *fixed), wanted))[0]
 
     def solve(
         self, problem: Stacked, force: Float[Array, " n"], shift: Float[Array, " n"]
@@ -84,8 +93,8 @@ class FullSpace(NamedTuple):
         return repeat(PASSES, correct, (jnp.zeros_like(force), jnp.zeros_like(shift)))
 
     def pivot(self, problem: Stacked, slot: Index, constraint: Index, side: Scalar) -> "FullSpace":
-        """Give a slot to a constraint, or make it FREE."""
-        n, adds, deletes = problem.n, constraint != FREE, ~take(self.working.free, slot)
+        """Give a slot to a constraint, or make it CURVED."""
+        n, adds, deletes = problem.n, constraint != CURVED, ~take(self.basis.curved, slot)
         normal = jnp.where(adds, problem.normal(constraint), 0)
         border, old = normal @ self.inverse[:n], take(self.inverse, n + slot)
 
@@ -102,8 +111,8 @@ class FullSpace(NamedTuple):
             - jnp.outer(border, (curvature * border + coupling * old) / determinant)
             - jnp.outer(old, (coupling * border - rate * old) / determinant)
         )
-        working = self.working.assign(slot, constraint, side)
+        changed = self.assigned(slot, constraint, side)
         # At a vertex no force moves x: clear the rounding that says otherwise.
-        stuck = (indices(2 * n) < n) & ~working.free.any()
+        stuck = (indices(2 * n) < n) & ~changed.basis.curved.any()
         inverse = jnp.where(stuck[:, None] & stuck, 0, inverse)
-        return FullSpace(working, put(self.normals, slot, normal), inverse)
+        return changed._replace(inverse=inverse, normals=put(self.normals, slot, normal))

@@ -17,6 +17,7 @@ from ..._linalg.face import diagonal
 from ..._model.solution import RUNNING, Status, status_of
 from ..._model.stacked import Stacked
 from ..base import Method, Outcome, Start, Tape, check_choice
+from ..sides import by_multiplier_sign
 from .descent import Descent, begin_descent, descend, face_minimum
 from .full_space import FullSpace
 from .null_space import NullSpace
@@ -30,7 +31,7 @@ Subproblem = Literal["null_space", "full_space"]
 BIG_M = (1e1, 1e3, 1e5, jnp.inf)
 PHASE_ONE = len(BIG_M) - 1
 SPARE_STAGES = 12  # beyond one for each step
-LENIENCE = 16  # a point is feasible within this many times the slack of a single step
+FEASIBILITY_FACTOR = 16  # a point is feasible within this many times one step's tolerance
 
 
 class Stage(NamedTuple):
@@ -40,7 +41,7 @@ class Stage(NamedTuple):
     feasible: Flag
     rung: Index  # in BIG_M
     size: Scalar
-    farkas: Float[Array, " k"]
+    multipliers: Float[Array, " k"]  # after Phase I, they are the proof of infeasibility
     ray: Float[Array, " n"]
     status: Index
     steps: Index
@@ -50,6 +51,9 @@ class Stage(NamedTuple):
 
 class PrimalActiveSet(Method):
     """The primal active set method: Algorithm 16.3 of Nocedal and Wright, Numerical Optimization.
+
+    x steps towards the minimum on the working set. A constraint that blocks it joins the set, and
+    at the minimum the one whose multiplier is most wrong leaves.
 
     Once x is feasible it stays so, and the objective never rises, so a run that stops at
     `max_steps` still returns a usable point. A feasible `warm_start.x` is the first iterate. Q may
@@ -64,6 +68,18 @@ class PrimalActiveSet(Method):
             the objective plus M times the violation, raising M as far as is needed.
         kkt: how to minimise on a working set. `"null_space"` updates a basis of its null space,
             and `"full_space"` the inverse of its symmetric indefinite KKT matrix.
+        max_steps: the most changes of the working set; by default `200 + 40 (n + k)` for n
+            variables and k rows and bounds.
+        tol: the largest relative residual to call solved: by default 2e-9 in float64 and 2e-4 in
+            float32.
+        batching: `"sequential"`, `"lock_step"`, or `"auto"` for the first on a CPU only.
+
+    >>> import jaxqp
+    >>> solver = jaxqp.PrimalActiveSet(start="big_m")
+    >>> jaxqp.solve([[2, 0], [0, 2]], [-2, -5], G=[1, 2], h=3, lb=0, solver=solver)
+    Solution: SOLVED
+      x          [0.4 1.3]
+      objective  -5.45
     """
 
     start: FirstPoint = eqx.field(default="phase_one", static=True)
@@ -88,12 +104,14 @@ class PrimalActiveSet(Method):
             posed = penalise(relaxed, big_m)
             factors = factorise(posed, jnp.pad(side, (0, posed.k - problem.k)))
             size = jnp.maximum(stage.size, t)
-            enough = jnp.where(relaxing, t * LENIENCE * start.tolerance * size / moved, -1)
+            enough = jnp.where(
+                relaxing, t * FEASIBILITY_FACTOR * start.tolerance * size / moved, -1
+            )
             enough = jnp.minimum(enough, t / 2)
             point = jnp.append(stage.x, t)
 
             def record(state: Descent, when: Flag, **details: ArrayLike) -> Tape:
-                x, side = state.x[:-1], state.factors.working.side[: problem.k]
+                x, side = state.x[:-1], state.factors.basis.side[: problem.k]
                 violation = jnp.max(problem.violations(problem.values(x)), initial=0)
                 return state.tape.record(x, side, when, violation=violation, big_m=big_m, **details)
 
@@ -111,11 +129,12 @@ class PrimalActiveSet(Method):
         stage = _first_stage(problem, start, first_rung, tape)
         end = while_loop(lambda stage: stage.status == RUNNING, next_stage, stage)
         x = jnp.clip(end.x, *problem.bounds)
-        return Outcome(x, end.side, end.status, end.steps, end.farkas, end.ray), end.tape
+        side = by_multiplier_sign(problem, end.side, end.multipliers)
+        return Outcome(x, side, end.status, end.steps, end.multipliers, end.ray), end.tape
 
 
 def is_feasible(problem: Stacked, x: Float[Array, " n"], size: Scalar, start: Start) -> Flag:
-    return jnp.max(distances(problem, x)) <= LENIENCE * start.tolerance * size
+    return jnp.max(distances(problem, x)) <= FEASIBILITY_FACTOR * start.tolerance * size
 
 
 def _first_stage(problem: Stacked, start: Start, rung: int, tape: Tape) -> Stage:
@@ -128,7 +147,7 @@ def _first_stage(problem: Stacked, start: Start, rung: int, tape: Tape) -> Stage
         feasible=feasible,
         rung=jnp.int32(rung),
         size=largest(x),
-        farkas=jnp.zeros_like(start.side),
+        multipliers=jnp.zeros_like(start.side),
         ray=jnp.zeros_like(x),
         status=jnp.int32(RUNNING),
         steps=zero,
@@ -178,15 +197,15 @@ def _after(problem: Stacked, stage: Stage, end: Descent, enough: Scalar) -> Stag
     )
     # No finite M stops a relaxed problem from falling along a ray that keeps t fixed.
     rung = jnp.where(end.status == Status.UNBOUNDED, PHASE_ONE, stage.rung + finished)
-    working = end.factors.working
+    basis = end.factors.basis
     return Stage(
         x=end.x[:-1],
-        side=working.side[: problem.k],
+        side=basis.side[: problem.k],
         guessing=stage.guessing,
         feasible=feasible,
         rung=jnp.minimum(rung, PHASE_ONE),
         size=end.size,
-        farkas=gather(end.multipliers, working.slot[: problem.k]),
+        multipliers=gather(end.multipliers, basis.slot[: problem.k]),
         ray=end.direction[:-1],
         status=status,
         steps=end.steps,

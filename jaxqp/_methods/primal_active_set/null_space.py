@@ -1,7 +1,7 @@
 """The null-space method for the KKT system of a working set, with updated factors.
 
-The free rows of a conjugate basis are a basis Z of the working normals' null space, scaled so that
-the reduced Hessian Z'QZ is the identity. A step is -Z Z' g, and the multipliers follow from it.
+The curved rows of a conjugate basis are a basis Z of the working normals' null space, scaled so
+that the reduced Hessian Z'QZ is the identity. A step is -Z Z' g, and the multipliers follow.
 """
 
 from typing import NamedTuple
@@ -11,57 +11,63 @@ from jaxtyping import Array, Float
 
 from ..._arrays.vectors import Index, Scalar, gather, indices, put, take
 from ..._jax.control import cond
-from ..._linalg.basis import Basis, release
+from ..._linalg.basis import CURVED, Basis, release
 from ..._linalg.face import factor_face, refine
 from ..._model.stacked import Stacked
-from .working_set import FREE, WorkingSet
+from .working_set import assign
 
 
 class NullSpace(NamedTuple):
-    working: WorkingSet
-    edges: Float[Array, "n n"]  # per slot that is not free: the cheapest move off it by 1
+    basis: Basis
 
     @staticmethod
     def factorise(problem: Stacked, side: Float[Array, " k"]) -> "NullSpace":
         """Hold the pinned constraints and those on `side`, skipping dependent ones."""
-        basis = factor_face(problem, side, jnp.ones_like(problem.c))
-        return NullSpace(WorkingSet(basis.constraint, basis.slot, basis.side), basis.directions)
+        return NullSpace(factor_face(problem, side, jnp.ones_like(problem.c)))
+
+    def assigned(self, slot: Index, constraint: int) -> "NullSpace":
+        """`assign`, for a change that needs no update of the factors."""
+        return NullSpace(assign(self.basis, slot, constraint))
 
     def solve(
         self, problem: Stacked, force: Float[Array, " n"], shift: Float[Array, " n"]
     ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         """Solve `Q dx + N du = force`, `N' dx = shift`, with `shift` and `du` per slot."""
-        limits = gather(shift, self.working.slot)
+        basis = self.basis
+        limits = gather(shift, basis.slot)
         subproblem = problem._replace(c=-force, lower=limits, upper=limits)
-        basis = Basis(self.edges, *self.working)
-        dx, du = refine(subproblem, basis, shift @ self.edges, jnp.zeros_like(limits), passes=2)
+        to_face = shift @ basis.directions
+        dx, du = refine(subproblem, basis, to_face, jnp.zeros_like(limits), passes=2)
         unbalanced = subproblem.gradient(dx) + problem.combine(du)
-        return dx, self.working.per_slot(du) - self.edges @ unbalanced
+        return dx, gather(du, basis.constraint) - basis.directions @ unbalanced
 
     def pivot(self, problem: Stacked, slot: Index, constraint: Index, side: Scalar) -> "NullSpace":
-        """Give a slot to a constraint, or make it FREE."""
+        """Give a slot to a constraint, or make it CURVED."""
 
         def set_free() -> Float[Array, "n n"]:
-            as_held = self.working._replace(constraint=jnp.where(self.working.free, FREE, 0))
-            return release(problem.Q, Basis(self.edges, *as_held), slot).turn.applied_to(self.edges)
+            as_held = self.basis._replace(constraint=jnp.where(self.basis.curved, CURVED, 0))
+            return release(problem.Q, as_held, slot).turn.applied_to(as_held.directions)
 
-        edges = cond(constraint == FREE, set_free, lambda: self._swap(problem, slot, constraint))
-        return NullSpace(self.working.assign(slot, constraint, side), edges)
+        directions = cond(
+            constraint == CURVED, set_free, lambda: self._swap(problem, slot, constraint)
+        )
+        return NullSpace(assign(self.basis._replace(directions=directions), slot, constraint, side))
 
     def _swap(self, problem: Stacked, slot: Index, constraint: Index) -> Float[Array, "n n"]:
         """`release` and then `hold`, merged so that nothing is divided by the slot's curvature."""
-        edge = take(self.edges, slot)
-        overlap = self.edges @ (problem.Q @ edge)
-        coordinates = self.edges @ problem.normal(constraint)
+        directions = self.basis.directions
+        edge = take(directions, slot)
+        overlap = directions @ (problem.Q @ edge)
+        coordinates = directions @ problem.normal(constraint)
         curvature, pivot = jnp.maximum(take(overlap, slot), 0), take(coordinates, slot)
-        free = self.working.free & (indices(problem.n) != slot)
+        free = self.basis.curved & (indices(problem.n) != slot)
         outside = jnp.where(free, coordinates, 0)
-        across, rate = outside @ self.edges, outside @ outside
+        across, rate = outside @ directions, outside @ outside
 
         determinant = curvature * rate + pivot**2
         root = jnp.where(pivot > 0, 1, -1) * jnp.sqrt(determinant)
         new_edge = (curvature * across + pivot * edge) / determinant
         mirror = (curvature * across + (pivot + root) * edge) / (determinant + root * pivot)
         opened = (rate * edge - pivot * across) / determinant
-        edges = self.edges - coordinates[:, None] * jnp.where(free[:, None], mirror, new_edge)
-        return put(edges - jnp.outer(jnp.where(free, 0, overlap), opened), slot, new_edge)
+        directions = directions - coordinates[:, None] * jnp.where(free[:, None], mirror, new_edge)
+        return put(directions - jnp.outer(jnp.where(free, 0, overlap), opened), slot, new_edge)

@@ -1,4 +1,9 @@
-"""The working set of a method that keeps x feasible, and the constraint that joins it next."""
+"""The working set of a method that keeps x feasible, and the constraint that joins it next.
+
+The working set is a `Basis`. A flat slot serves as a temporary constraint, which may be left on
+either side: it stops x from moving where Q may have no curvature, and so keeps the KKT matrix
+regular. A constraint that is dropped leaves its slot flat until the move off it has ended.
+"""
 
 from typing import NamedTuple
 
@@ -17,48 +22,25 @@ from ..._arrays.vectors import (
     ratio_test,
     take,
 )
-from ..._linalg.basis import CURVED, FLAT
+from ..._linalg.basis import Basis
 from ..._model.stacked import Stacked
 
-FREE, TEMPORARY = CURVED, FLAT
+
+def assign(
+    basis: Basis, slot: Index, constraint: Int[ArrayLike, ""], side: Float[ArrayLike, ""] = 0.0
+) -> Basis:
+    """Give a slot to a constraint, CURVED or FLAT, in place of what it had. The directions stay."""
+    leaves, enters = basis.slot == slot, indices(len(basis.slot)) == constraint
+    return basis._replace(
+        constraint=put(basis.constraint, slot, constraint),
+        slot=jnp.where(enters, slot, jnp.where(leaves, -1, basis.slot)),
+        side=jnp.where(enters, side, jnp.where(leaves, 0, basis.side)),
+    )
 
 
-class WorkingSet(NamedTuple):
-    """n slots, each of which holds a constraint, is free, or is temporary.
-
-    A temporary slot stops x from moving in a direction where Q may have no curvature, which keeps
-    the KKT matrix regular. It acts as a constraint that may be left on either side.
-    """
-
-    constraint: Int[Array, " n"]  # per slot: the constraint that it holds, FREE or TEMPORARY
-    slot: Int[Array, " k"]  # per constraint: the slot that holds it, or -1
-    side: Float[Array, " k"]  # per constraint: +1 held at its upper limit, -1 lower, 0 not held
-
-    @property
-    def free(self) -> Bool[Array, " n"]:
-        return self.constraint == FREE
-
-    @property
-    def temporary(self) -> Bool[Array, " n"]:
-        return self.constraint == TEMPORARY
-
-    def per_slot(self, per_constraint: Float[Array, " k"]) -> Float[Array, " n"]:
-        return gather(per_constraint, self.constraint)
-
-    def dual_signs(self, problem: Stacked) -> Float[Array, " n"]:
-        """Per slot: the sign that its multiplier must have, or zero if either will do."""
-        return self.per_slot(jnp.where(problem.pinned, 0, self.side))
-
-    def assign(
-        self, slot: Index, constraint: Int[ArrayLike, ""], side: Float[ArrayLike, ""] = 0.0
-    ) -> "WorkingSet":
-        """Give a slot to a constraint, FREE or TEMPORARY, in place of what it had."""
-        leaves, enters = self.slot == slot, indices(len(self.slot)) == constraint
-        return WorkingSet(
-            put(self.constraint, slot, constraint),
-            jnp.where(enters, slot, jnp.where(leaves, -1, self.slot)),
-            jnp.where(enters, side, jnp.where(leaves, 0, self.side)),
-        )
+def multiplier_signs(problem: Stacked, basis: Basis) -> Float[Array, " n"]:
+    """Per slot: the sign that its multiplier must have, or zero if either will do."""
+    return gather(jnp.where(problem.pinned, 0, basis.side), basis.constraint)
 
 
 class Blocker(NamedTuple):

@@ -26,11 +26,29 @@ from ..base import NO_TAPE, Method, Outcome, Start, Tape
 class PrincipalPivoting(Method):
     """Dantzig and Cottle's principal pivoting on the KKT conditions `w = M z + q`.
 
-    It takes a semidefinite Q as it is, and breaks ties lexicographically. `steps` counts pivots.
-    A trace has the `major_cycle`, the number of `violations`, and their sum, `infeasibility`.
+    Each major cycle singles out a variable that violates its bounds, and pivots until it does not,
+    while no other leaves its own. It takes a semidefinite Q as it is, and breaks ties
+    lexicographically.
+
+    A trace's `details` are the `major_cycle`, the number of `violations`, and their sum,
+    `infeasibility`.
 
     G. B. Dantzig and R. W. Cottle, "Positive (semi-) definite programming" (1967), as applied in
     K. Tone, "Postoptimization of quadratic programming", Keio Engineering Reports 29 (1976).
+
+    Args:
+        max_steps: the most pivots of the tableau; by default `200 + 40 (n + k)` for n
+            variables and k rows and bounds.
+        tol: the largest relative residual to call solved: by default 2e-9 in float64 and 2e-4 in
+            float32.
+        batching: `"sequential"`, `"lock_step"`, or `"auto"` for the first on a CPU only.
+
+    >>> import jaxqp
+    >>> solver = jaxqp.PrincipalPivoting()
+    >>> jaxqp.solve([[2, 0], [0, 2]], [-2, -5], G=[1, 2], h=3, lb=0, solver=solver)
+    Solution: SOLVED
+      x          [0.4 1.3]
+      objective  -5.45
     """
 
     needs_definite = False

@@ -1,4 +1,11 @@
-"""From an approximate optimum to an exact one: an independent working set, and its minimum."""
+"""From an approximate optimum to an exact one: an independent working set, and its minimum.
+
+The engine also solves on the last working set, with the same routines of `_linalg.face`, but cannot
+stand in for this. It drops dependent constraints in their order, whereas penalties spread a force
+over all of them, and only pivoting finds a subset that bears it with the right signs. And a test
+after every round has to be cheap: this one goes by norms and only ends the rounds. The engine's
+check, entry by entry, decides what is claimed.
+"""
 
 from typing import NamedTuple
 

@@ -7,7 +7,7 @@ From a centre and multipliers u, a round minimises, within the bounds,
 
 The minimiser is the next centre, and the penalty times each distance the next multiplier. The
 rounds only converge in the limit, but they find the working set long before, so each is followed
-by an attempt to finish exactly.
+by a crossover, which tries to finish exactly.
 """
 
 from typing import NamedTuple
@@ -22,6 +22,7 @@ from ..._linalg.face import diagonal
 from ..._model.solution import RUNNING, Status, status_of
 from ..._model.stacked import Stacked
 from ..base import Method, Outcome, Start, Tape
+from ..sides import by_multiplier_sign
 from . import sosnowski
 from .crossover import Estimate, cross_over
 from .triangular import cholesky
@@ -33,7 +34,7 @@ MAX_ROUNDS = 60
 
 
 class ProximalMultipliers(Method):
-    """The proximal method of multipliers, for linear and quadratic programs.
+    """Rockafellar's proximal method of multipliers, for linear and quadratic programs.
 
     Each round turns the rows into quadratic penalties and minimises the resulting piecewise
     quadratic function within the bounds, by the method of `solve_piecewise`. It needs neither a
@@ -43,8 +44,22 @@ class ProximalMultipliers(Method):
     A trace's `details` are the `round` that an iterate belongs to, and that round's `penalty` and
     `proximal_weight`.
 
-    J. S. Sosnowski, "A method for minimization of piecewise quadratic functions with lower and
-    upper bounds", IIASA Collaborative Paper CP-90-003, 1990.
+    The inner method is from J. S. Sosnowski, "A method for minimization of piecewise quadratic
+    functions with lower and upper bounds", IIASA Collaborative Paper CP-90-003, 1990.
+
+    Args:
+        max_steps: the most changes of the working sets; by default `200 + 40 (n + k)` for n
+            variables and k rows and bounds.
+        tol: the largest relative residual to call solved: by default 2e-9 in float64 and 2e-4 in
+            float32.
+        batching: `"sequential"`, `"lock_step"`, or `"auto"` for the first on a CPU only.
+
+    >>> import jaxqp
+    >>> solver = jaxqp.ProximalMultipliers()
+    >>> jaxqp.solve([[2, 0], [0, 2]], [-2, -5], G=[1, 2], h=3, lb=0, solver=solver)
+    Solution: SOLVED
+      x          [0.4 1.3]
+      objective  -5.45
     """
 
     needs_definite = False
@@ -73,8 +88,9 @@ class ProximalMultipliers(Method):
         no_proofs = zeros, jnp.zeros_like(start.x)
         state = State(begin, no_proofs, jnp.int32(RUNNING), zero, zero, zero, tape)
         state = while_loop(lambda state: state.status == RUNNING, finish_or_go_on, state)
-        x, _, side = state.estimate
+        x, multipliers, side = state.estimate
         tape = state.tape.record(x, side, state.status == Status.SOLVED, round=state.rounds)
+        side = by_multiplier_sign(problem, side, multipliers)
         return Outcome(x, side, state.status, state.steps, *state.proofs), tape
 
 

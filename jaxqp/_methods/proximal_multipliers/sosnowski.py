@@ -8,6 +8,8 @@ One working set holds the rows that are in a quadratic piece, the other the vari
 fixed. Each step moves towards the minimum that they define. If a variable meets a bound or a row
 enters a piece on the way, it joins its set; at the minimum, what has a wrong sign leaves.
 
+The paper has a line search up to the first edge. Here the Newton step is capped at that edge.
+
 The paper assumes that the free columns are independent. Here one that is not stays fixed where
 it is, and releasing it gives a direction without curvature, which ends at an edge or never.
 """

@@ -29,11 +29,27 @@ TEXTBOOK, FEASIBILITY, OPTIMALITY = 0, 1, 2
 class Wolfe(Method):
     """The simplex method on the KKT conditions, with restricted basis entry.
 
-    It minimises a sum of artificial variables by the textbook rule, and by Wolfe's two phases
-    where that stalls. `steps` counts pivots. A trace has the `artificial_sum` and the `phase`:
-    0 for the textbook rule, 1 for feasibility and 2 for optimality.
+    Artificial variables make up what the equations lack. Their sum is minimised by the textbook
+    rule, and by Wolfe's two phases where that stalls. Ties are broken lexicographically.
+
+    A trace's `details` are the `artificial_sum` and the `phase`: 0 for the textbook rule, 1 for
+    feasibility and 2 for optimality.
 
     P. A. Jensen and J. F. Bard, "Nonlinear Programming Methods.S2: Quadratic Programming".
+
+    Args:
+        max_steps: the most pivots of the tableau; by default `200 + 40 (n + k)` for n
+            variables and k rows and bounds.
+        tol: the largest relative residual to call solved: by default 2e-9 in float64 and 2e-4 in
+            float32.
+        batching: `"sequential"`, `"lock_step"`, or `"auto"` for the first on a CPU only.
+
+    >>> import jaxqp
+    >>> solver = jaxqp.Wolfe()
+    >>> jaxqp.solve([[2, 0], [0, 2]], [-2, -5], G=[1, 2], h=3, lb=0, solver=solver)
+    Solution: SOLVED
+      x          [0.4 1.3]
+      objective  -5.45
     """
 
     details = ("artificial_sum", "phase")
