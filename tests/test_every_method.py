@@ -59,6 +59,32 @@ def test_degenerate_infeasible_and_unbounded_problems(method, status):
         assert np.isfinite(part).all() if status == "SOLVED" else not part.any()
 
 
+def test_a_cost_that_is_convex_only_where_the_equalities_hold(method):
+    problems, optima = regular(7)
+    A, b = problems["A"], problems["b"]
+    problems["Q"] -= 100 * A.mT @ A  # on A x = b, these two changes add a constant
+    problems["c"] += 100 * np.einsum("bi,bij->bj", b, A)
+    # Q = diag(1, -1e-3), c = [1, 1] and x1 = 0, with four more variables that stay at zero.
+    small = dict(Q=np.diag([1, -1e-3, 1, 1, 1, 1]), c=[1, 1, 0, 0, 0, 0], A=np.eye(6)[1:3], b=0)
+    for key, value in (small | dict(G=0, h=1, h_lower=-1, lb=-np.inf, ub=np.inf)).items():
+        problems[key][0] = value
+    optima[0] = [-1, 0, 0, 0, 0, 0]
+    assert np.all(np.linalg.eigvalsh(problems["Q"])[:, 0] < 0)
+
+    (_, solution), gradient = solve_and_differentiate(problems, method())
+    oracle.assert_optimal(problems, solution)
+    assert_allclose(solution.x, optima, atol=1e-9)
+    # There x0 = -c0, x1 = b0 and y0 = 1e-3 b0 - c1.
+    assert_allclose(gradient["c"][0, :2], [-1 - np.cos(1), -np.cos(1)])
+    assert_allclose(gradient["b"][0, 0], 2 + 1e-3 * np.cos(1))
+    direction = oracle.random_like(np.random.default_rng(8), {k: problems[k] for k in "Qcb"})
+    found = sum((gradient[key] * direction[key]).reshape(COUNT, -1).sum(1) for key in direction)
+    expected = oracle.central_difference(
+        lambda p: solve_and_differentiate(p, method())[0][0], problems, direction
+    )
+    assert_allclose(found, expected, rtol=1e-3, atol=1e-3)
+
+
 def test_bad_members_are_named_and_harm_no_other(method):
     problems, optima = regular(4)
     problems["G"][0, 0, 0], problems["Q"][1] = np.nan, -problems["Q"][1]

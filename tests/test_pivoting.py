@@ -82,7 +82,7 @@ def test_each_major_cycle_ends_with_fewer_violations():
 
 def test_principal_pivoting_takes_a_linear_program_as_it_is():
     x, _, solution = run(jaxqp.PrincipalPivoting, LINEAR)
-    assert len(x) == solution.steps + 1  # one run, with no proximal round
+    assert len(x) == solution.steps + 1  # one attempt, with no proximal term
     assert np.unique(x, axis=0).tolist() == [[0, 0], [3, 0], [3, 2]]
 
 

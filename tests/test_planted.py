@@ -1,5 +1,8 @@
 """The default solver on thousands of hard problems with known answers."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -14,6 +17,22 @@ def solve(cases, dtype=np.float64):
     return jaxqp.solve(**planted.batch([case.problem for case in cases], dtype))
 
 
+def misjudged(*reasons):
+    """Stored problems, each with the factors by which a well-scaled one was turned into it."""
+    stored = json.loads(Path(__file__).with_name("misjudged.json").read_text())
+    return [as_planted(**case) for case in stored if case.pop("why") in reasons]
+
+
+def as_planted(status, plain_x, **numbers):
+    problem = {key: np.array(value, float) for key, value in numbers.items()}
+    x, a, g, cost = (problem.pop(f"scale_of_{part}") for part in ("x", "A", "G", "cost"))
+    scales = dict(Q=cost * np.outer(x, x), c=cost * x, A=np.outer(a, x), G=np.outer(g, x))
+    scales |= dict(b=a, h=g, h_lower=g, lb=1 / x, ub=1 / x)
+    plain = {key: problem[key] / scales[key] for key in problem}
+    units = dict(x=x, y=a / cost, z=g / cost, z_box=1 / (x * cost))
+    return planted.Planted(problem, status, np.array(plain_x, float), plain, units)
+
+
 @pytest.mark.parametrize(("n", "p", "m", "count"), [(2, 0, 5, 2000), (12, 3, 14, 1000)])
 def test_no_lie_and_hardly_a_refusal(n, p, m, count):
     cases = planted.mixed(n, count, n=n, p=p, m=m)
@@ -22,20 +41,17 @@ def test_no_lie_and_hardly_a_refusal(n, p, m, count):
 
 
 def test_problems_that_are_easily_misjudged():
-    rays_with_rounding_in_a_small_unit = [2806, 4233, 4811, 12809]
-    all_force_taken_by_bounds = [2701, 2738, 11007, 12889]
-    no_cost_at_all = [2723]
-    cases = planted.mixed(0, 12890)
-    picked = rays_with_rounding_in_a_small_unit + all_force_taken_by_bounds + no_cost_at_all
-    cases = [cases[i] for i in picked]
-    assert oracle.verdicts(cases, solve(cases)) == ["right"] * len(picked)
+    cases = misjudged(
+        "rays with rounding in a small unit", "all force taken by bounds", "no cost at all"
+    )
+    assert oracle.verdicts(cases, solve(cases)) == ["right"] * 9
 
 
 def test_float32():
-    gently_unbounded = planted.mixed(1, 2745, orders=0)[-1]
-    cases = [gently_unbounded, *planted.mixed(3, 999, orders=2)]
-    found = oracle.tally(cases, solve(cases, np.float32), tol=1e-2)
-    assert found["lied"] == 0 and found["right"] >= 950
+    """About the origin: far from it, rounding the data would itself move the planted answer."""
+    cases = [*misjudged("gently unbounded"), *planted.mixed(3, 999, orders=2, shift=1)]
+    found = oracle.verdicts(cases, solve(cases, np.float32), tol=1e-3)
+    assert found[0] == "right" and "lied" not in found and found.count("right") >= 950
 
 
 def test_beales_cycling_example():

@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose
 
 import jaxqp
 from jaxqp import PrimalActiveSet, Status
+from jaxqp._linalg.basis import CURVED
 from jaxqp._methods.base import NO_TAPE, Start
 from jaxqp._methods.primal_active_set import descent
 from jaxqp._methods.primal_active_set.full_space import FullSpace
 from jaxqp._methods.primal_active_set.null_space import NullSpace
-from jaxqp._methods.primal_active_set.working_set import FREE
 from jaxqp._model.layout import stack
 
 from . import oracle, plane, planted
@@ -106,7 +106,7 @@ def test_hard_problems_from_arbitrary_guesses_stay_feasible_and_descend(options)
     assert oracle.tally(cases, trace.solution) == {"right": count}
     for case, path, m in zip(cases, trace.x, trace.details["big_m"], strict=True):
         if case.status == "SOLVED" and np.all(case.units["x"] == 1):
-            walk = path[m == 0]
+            walk = path[m == 0] - case.origin
             Q, c, normals, lower, upper = oracle.stacked(case.plain)
             values = walk @ normals.T
             assert np.all(np.maximum(values - upper, lower - values) < 1e-8)
@@ -146,13 +146,13 @@ def test_updated_factors_give_the_edges_of_a_fresh_inverse(kind):
     problem = stack(jaxqp.QP(root @ root.T + np.eye(n), np.zeros(n), G=G, h=1.0))
     factors = jax.jit(kind.factorise)(problem, np.array([1.0, 1, 0, 0, 0]))
     pivot = jax.jit(kind.pivot)
-    for leaving, entering in (FREE, 2), (0, 3), (1, FREE), (FREE, 4), (2, 0):
-        slot = np.argmax(factors.working.constraint == leaving)
+    for leaving, entering in (CURVED, 2), (0, 3), (1, CURVED), (CURVED, 4), (2, 0):
+        slot = np.argmax(factors.basis.constraint == leaving)
         factors = pivot(factors, problem, np.int32(slot), np.int32(entering), 1.0)
-        held = np.asarray(factors.working.constraint)
+        held = np.asarray(factors.basis.constraint)
         N = G[held[held >= 0]]
         inverse = np.linalg.inv(np.block([[problem.Q, N.T], [N, np.zeros((len(N), len(N)))]]))
-        assert_allclose(factors.edges[held >= 0], inverse[n:, :n], atol=1e-11)
+        assert_allclose(factors.basis.directions[held >= 0], inverse[n:, :n], atol=1e-11)
 
 
 @pytest.mark.parametrize("option", ["start", "kkt"])

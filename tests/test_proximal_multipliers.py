@@ -30,7 +30,7 @@ def test_the_rounds_of_a_linear_program_cross_the_limits_and_end_exactly_on_the_
     assert (np.diff(penalty) >= 0).all() and (np.diff(weight) <= 0).all()
 
 
-# Three rows meet at the origin. The first two alone cannot push with (1, 3): one would pull.
+# Three rows meet at the origin. The first two alone would need a negative multiplier.
 ROWS = np.array([[1.0, 0], [1, 1], [0, 1]])
 
 
