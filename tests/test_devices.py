@@ -92,6 +92,17 @@ def test_other_problems_trace_inside_a_users_shard_map(options):
     assert gradient.shape == Q.shape
 
 
+@pytest.mark.parametrize("size", [5, 6])
+def test_every_field_keeps_its_batch_axis_under_a_gradient(size):
+    def loss(c):
+        solution = jaxqp.solve(Q, c, G=G, h=0.3, mesh=two_devices(AxisType.Auto))
+        return solution.x.sum(), solution
+
+    _, solution = jax.eval_shape(jax.grad(loss, has_aux=True), COSTS[:size])
+    assert solution.z_box.shape == (size, 3)
+    assert {len(leaf) for leaf in jax.tree.leaves(solution)} == {size}
+
+
 def test_a_mesh_must_be_a_mesh():
     with pytest.raises(ValueError, match="mesh must be"):
         minimisers(Q, G, COSTS, mesh=jax.devices())

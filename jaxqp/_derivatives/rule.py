@@ -58,6 +58,8 @@ def with_derivatives(data: Data, result: Result, solution: Solution, needs: Need
 def at_point(solution: Solution, layout: Layout, point: Point) -> Solution:
     x, multipliers, objective = point
     y, z, z_box = layout.split(multipliers)
+    # Fresh zeros would lose their batch axis inside `shard_map`.
+    z_box = z_box if layout.bounded else solution.z_box
     return dataclasses.replace(solution, x=x, objective=objective, y=y, z=z, z_box=z_box)
 
 

@@ -39,13 +39,13 @@ def cond(
 
 
 def update_if(test: Bool[ArrayLike, ""], update: Callable[[State], State], state: State) -> State:
-    """`update(state)` if `test`, as a loop of one turn or none.
+    """`update(state)` if `test`, for a test that seldom holds.
 
-    That leaves the state in place where a `cond` would copy it, and in lock step it is skipped
-    unless some member needs it.
+    In lock step it is a loop of one turn or none, which is skipped unless some member needs it. In
+    sequence XLA would move work out of such a loop, and do it for every problem.
     """
-    if isinstance(test, bool):
-        return update(state) if test else state
+    if isinstance(test, bool) or current_form().sequential:
+        return cond(test, lambda: update(state), lambda: state)
     return while_loop(
         lambda carry: carry[0], lambda carry: (jnp.array(False), update(carry[1])), (test, state)
     )[1]
