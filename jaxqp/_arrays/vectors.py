@@ -94,6 +94,11 @@ def largest(array: Float[Array, "..."]) -> Scalar:
     return lax.bitcast_convert_type(jnp.max(_folded(jnp.maximum, bits), initial=0), array.dtype)
 
 
+def larger(one: ArrayLike, other: ArrayLike) -> Array:
+    """`jnp.maximum` in one instruction and not five, as it may lose a NaN in its first argument."""
+    return jnp.where(jnp.greater(one, other), one, other)
+
+
 def smallest(array: Shaped[Array, "..."]) -> Shaped[Array, ""]:
     return jnp.min(_folded(jnp.minimum, array))
 

@@ -19,7 +19,7 @@ from .._arrays.tolerances import (
     noise,
 )
 from .._arrays.vectors import Flag, Index, inner, largest, take
-from .._jax.control import repeat, select, while_loop
+from .._jax.control import repeat, select, update_if, while_loop
 from .._linalg.basis import Basis, empty_basis, hold, no_change, project
 from .._linalg.cholesky import inverse_cholesky, inverse_diagonal
 from .._linalg.face import diagonal
@@ -37,6 +37,7 @@ class Cost(NamedTuple):
     units: Float[Array, " n"]  # in which Q has a unit diagonal
     column_sums: Float[Array, " n"]  # of `|Q|`
     usable: Flag
+    linear: Flag  # Q is zero
 
 
 class Prepared(NamedTuple):
@@ -49,6 +50,7 @@ class Prepared(NamedTuple):
 def factor_cost(Q: Float[Array, "n n"], regularise: bool) -> Cost:
     n, dtype, own = len(Q), Q.dtype, diagonal(Q)
     column_sums = abs(Q) @ jnp.ones_like(own)
+    linear = largest(own) == 0
     least = max(negligible(dtype), entry_rounding(dtype))
     least = dependence_tol(dtype) ** 2 if isinstance(Q, Gram) else least
 
@@ -60,7 +62,9 @@ def factor_cost(Q: Float[Array, "n n"], regularise: bool) -> Cost:
 
     if not regularise:
         directions, inverse, definite = factor(None)
-        return Cost(directions, None, jnp.sqrt(inverse), lax.rsqrt(own), column_sums, definite)
+        return Cost(
+            directions, None, jnp.sqrt(inverse), lax.rsqrt(own), column_sums, definite, linear
+        )
 
     # A variable that Q leaves out has no scale of its own, and borrows the largest.
     stiffness = jnp.where(column_sums > 0, own, jnp.where(largest(own) > 0, largest(own), 1))
@@ -76,7 +80,7 @@ def factor_cost(Q: Float[Array, "n n"], regularise: bool) -> Cost:
     )
     usable = inner(inverse, own) < jnp.inf
     spread, units = jnp.sqrt(inverse), lax.rsqrt(stiffness)
-    return Cost(directions, weights_at(attempts - 1), spread, units, column_sums, usable)
+    return Cost(directions, weights_at(attempts - 1), spread, units, column_sums, usable, linear)
 
 
 def hold_equalities(cost: Cost, rows: Float[Array, "m n"], layout: Layout) -> Prepared:
@@ -97,17 +101,25 @@ def hold_equalities(cost: Cost, rows: Float[Array, "m n"], layout: Layout) -> Pr
 
 
 def direct_factors(problem: Stacked, prepared: Prepared) -> Factors:
-    basis, norms, _, (_, weights, spread, _, column_sums, _) = prepared
-    dtype = norms.dtype
-    if weights is not None:
-        # A linear program's proximal term takes its scale from the costs, which are its own.
-        slope = largest(problem.c)
-        if problem.caps is not None:
-            slope = jnp.where(slope > 0, slope, largest(jnp.where(problem.soft, problem.caps, 0)))
-        slope = jnp.where((largest(column_sums) == 0) & (slope > 0), slope, 1)
-        stretch = lax.rsqrt(slope)
-        directions = basis.directions * jnp.where(basis.held, 1, stretch)[:, None]
-        basis, weights = basis._replace(directions=directions), weights * slope
-        norms, spread = norms * stretch, spread * stretch
-    pivot_tol = jnp.array(dependence_tol(dtype), dtype)
-    return Factors(basis, weights, norms, pivot_tol, spread, None, noise(dtype) * norms)
+    basis, norms, _, cost = prepared
+    pivot_tol, tol_per_size = (
+        jnp.array(dependence_tol(norms.dtype), norms.dtype),
+        noise(norms.dtype) * norms,
+    )
+    factors = Factors(basis, cost.weights, norms, pivot_tol, cost.spread, None, tol_per_size)
+    if cost.weights is None:
+        return factors
+    return update_if(cost.linear, lambda factors: _at_scale_of_costs(problem, factors), factors)
+
+
+def _at_scale_of_costs(problem: Stacked, factors: Factors) -> Factors:
+    """A linear program's proximal term takes its scale from the costs, which are its own."""
+    basis, weights, norms, pivot_tol, units, _, tol_per_size = factors
+    slope = largest(problem.c)
+    if problem.caps is not None:
+        slope = jnp.where(slope > 0, slope, largest(jnp.where(problem.soft, problem.caps, 0)))
+    slope = jnp.where(slope > 0, slope, 1)
+    stretch = lax.rsqrt(slope)
+    basis = basis._replace(directions=basis.directions * jnp.where(basis.held, 1, stretch)[:, None])
+    norms, units, tol_per_size = (stretch * part for part in (norms, units, tol_per_size))
+    return Factors(basis, weights * slope, norms, pivot_tol, units, None, tol_per_size)

@@ -91,10 +91,10 @@ def _run_on_factors(
     # A careful run holds the pinned constraints first even if it has no guess.
     warm = guessed is True or guessed | (is_direct ^ True)
     start = start._replace(
-        warm=warm is not False,
+        warm=warm,
         max_steps=jnp.where(convex, start.max_steps, -1),
         factors=factors._replace(basis=update_if(warm, hold_guess, factors.basis)),
-        holds_nothing=warm is False and not layout.p,
+        holds_some=bool(layout.p) or warm,
     )
     tape = tape if tape.length is None else tape._replace(units=jnp.ones_like(units))
     outcome, tape = method.run(problem, start, tape)

@@ -20,7 +20,7 @@ from .._arrays.tolerances import (
     sum_rounding,
     tiny,
 )
-from .._arrays.vectors import Flag, Scalar, every, inner, largest
+from .._arrays.vectors import Flag, Scalar, every, inner, larger, largest
 from .._jax.control import optimisation_barrier
 from .._jax.form import data_type
 from .._model.stacked import Saturated, Stacked
@@ -67,10 +67,10 @@ def check_optimum(
     """
     dtype, held, limits = x.dtype, side != 0, problem.limits(side)
     if problem.bounded:
-        x = jnp.where(held[problem.m :], limits[problem.m :], jnp.clip(x, *problem.bounds))
+        x = jnp.where(held[problem.m :], limits[problem.m :], _within(x, *problem.bounds))
     multipliers = jnp.where((side * multipliers < 0) & ~problem.pinned, 0, multipliers)
     if problem.caps is not None:
-        within = jnp.clip(multipliers, -problem.caps, problem.caps)
+        within = _within(multipliers, -problem.caps, problem.caps)
         multipliers = jnp.where(held, within, problem.capped(saturated))
     x, multipliers = optimisation_barrier((x, multipliers))
 
@@ -80,8 +80,8 @@ def check_optimum(
     nearest = jnp.where(nearest < jnp.inf, nearest, 0)
     row_terms = optimisation_barrier(problem.sizes(magnitudes) + nearest)
     offsets = jnp.where(held, limits - values, 0)
-    beyond = jnp.maximum(above, below)
-    violations = jnp.maximum(jnp.maximum(beyond, 0), jnp.abs(offsets))
+    beyond = larger(above, below)
+    violations = larger(jnp.abs(offsets), beyond)
 
     gradient, reaction = problem.gradient(x), problem.combine(multipliers)
     imbalance = optimisation_barrier(gradient + reaction)
@@ -89,7 +89,7 @@ def check_optimum(
     # Terms that cancel excuse their rounding and no more, or a far x would hide any slope.
     costs = jnp.abs(gradient - problem.c) + jnp.abs(problem.c)
     rounding = max(noise(dtype), sum_rounding(dtype)) * force_terms + leeway
-    unexplained = jnp.maximum(jnp.abs(imbalance) - rounding, 0)
+    unexplained = larger(0, jnp.abs(imbalance) - rounding)
     dual_error = worst_ratio(unexplained, costs + jnp.abs(reaction))
 
     primal_excess = primal_error = worst_ratio(violations, row_terms)
@@ -116,6 +116,10 @@ def check_optimum(
         uncertainty > half_precision(data_type(dtype)) * objective_terms,
         ~every(held | problem.pinned | (beyond < -data_noise(dtype) * row_terms)),
     )
+
+
+def _within(values: Array, lower: Array, upper: Array) -> Array:
+    return larger(lower, jnp.where(values > upper, upper, values))
 
 
 def error_scale(vector: Float[Array, " n"], units: Float[Array, " n"]) -> Float[Array, " n"]:

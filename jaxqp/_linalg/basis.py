@@ -79,7 +79,7 @@ class Turn(NamedTuple):
         else:
             directions -= jnp.outer(jnp.where(among, shares, 0), vector)
             directions -= jnp.outer(jnp.where(among, 0, shares), row)
-        return put(directions, slot, row)
+        return put(optimisation_barrier(directions), slot, row)
 
 
 class Change(NamedTuple):

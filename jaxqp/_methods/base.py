@@ -39,7 +39,7 @@ class Start(NamedTuple):
     tolerance: Scalar  # the feasibility tolerance, relative to the sizes of a row and of x
     saturated: Saturated = None  # this and the rest only for a method that `takes_factors`
     factors: Factors | None = None
-    holds_nothing: bool = False  # the basis is known to be empty
+    holds_some: Flag | bool = True  # false if the basis is known to be empty
 
 
 class Outcome(NamedTuple):

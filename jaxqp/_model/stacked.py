@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arrays.vectors import Index, Scalar, indices, inner, take
+from .._arrays.vectors import Index, Scalar, indices, inner, larger, take
 from .._jax.control import cond
 from .._jax.form import current_form
 from .gram import Gram
@@ -115,7 +115,7 @@ class Stacked(NamedTuple):
 
     def violations(self, values: Float[Array, " k"]) -> Float[Array, " k"]:
         """How far each value lies beyond its limits; negative inside them."""
-        return jnp.maximum(values - self.upper, self.lower - values)
+        return larger(values - self.upper, self.lower - values)
 
     def sizes(self, magnitudes: Float[Array, " n"]) -> Float[Array, " k"]:
         """The values without cancellation, for an x of these magnitudes."""

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from ..._arrays.tolerances import negligible
 from ..._arrays.vectors import Index, Scalar, gather, inner, largest, near_argmax, put, take
-from ..._jax.control import while_loop
+from ..._jax.control import cond, update_if, while_loop
 from ..._linalg.basis import Basis, project, release
 from ..._model.gram import Gram
 from ..._model.stacked import Saturated, Stacked
@@ -24,11 +24,13 @@ class Point(NamedTuple):
 
 def dual_feasible_point(problem: Stacked, start: Start) -> Point:
     """From the minimum on the guessed working set, release what is out of range, worst first."""
+    point = _minimum(problem, start)  # without a guess, only equalities are held
+    return update_if(start.warm, lambda point: _within_range(problem, start, point), point)
+
+
+def _within_range(problem: Stacked, start: Start, point: Point) -> Point:
     assert start.factors is not None
     _, weights, norms, *_ = start.factors
-    point = _minimum(problem, start)
-    if start.warm is False:  # only equalities are held
-        return point
     rounding = negligible(norms.dtype) * largest(
         point.duals * gather(norms, point.basis.constraint)
     )
@@ -81,12 +83,15 @@ def _minimum(problem: Stacked, start: Start) -> Point:
             return force
         return force + problem.combine(problem.capped(start.saturated))
 
-    if start.holds_nothing:
-        x = jnp.zeros_like(problem.c)
-        force = with_proximal_term(x, problem.c)
-    else:
+    def at_origin() -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        origin = jnp.zeros_like(problem.c)
+        return origin, with_proximal_term(origin, problem.c)
+
+    def on_limits() -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         x = gather(problem.limits(basis.side), basis.constraint) @ basis.directions
-        force = force_at(x)
+        return x, force_at(x)
+
+    x, force = cond(start.holds_some, on_limits, at_origin)
     duals, move, _ = project(basis, basis.directions @ -force)
     if isinstance(problem.Q, Gram):  # so far the error has the square of R's condition number
         x += move

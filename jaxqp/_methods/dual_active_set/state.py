@@ -1,0 +1,42 @@
+"""The state of the dual active set between its steps."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._arrays.vectors import Flag, Index, Scalar
+from ..._linalg.basis import Basis
+from ..._model.stacked import Saturated
+from ..base import Tape
+
+PUSHING = -2  # a status: a constraint has been chosen, and does not hold yet
+
+
+class Entering(NamedTuple):
+    constraint: Index
+    side: Scalar  # of the limit that x is beyond
+    violation: Scalar
+    dual: Scalar  # how far its multiplier has moved
+    norm: Scalar  # negative if it is pinned
+
+
+class State(NamedTuple):
+    x: Float[Array, " n"]
+    basis: Basis
+    saturated: Saturated
+    duals: Float[Array, " n"]  # per slot, like the next two
+    signs: Float[Array, " n"]  # as from `dual_signs`
+    caps: Float[Array, " n"] | None  # times the norms
+    size: Scalar  # of the largest x so far, which sets the rounding error of this one
+    entering: Entering
+    status: Index
+    steps: Index
+    tape: Tape
+
+    def recorded(self, when: Flag | bool) -> "State":
+        k, _, violation, *_ = self.entering
+        side = self.basis.side if self.saturated is None else self.basis.side + self.saturated
+        entering, violation = jnp.where(self.status < 0, k, -1), jnp.maximum(violation, 0)
+        tape = self.tape.record(self.x, side, when, entering=entering, violation=violation)
+        return self._replace(tape=tape)
