@@ -17,15 +17,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._arrays.simd import SHORTEST, vectorised
 from .._arrays.vectors import Index, Scalar, at_first, gather, indices, inner, put, take
 from .._jax.control import optimisation_barrier
 from .._jax.form import current_form
 from .._jax.packing import together
 
 CURVED, FLAT = -1, -2
-# LLVM unrolls a short, light loop into scalar code. From this width on it vectorises an update with
-# two products per entry, which is then twice as fast as the one with a single product.
-VECTORISED_WIDTH = 28
 
 
 class Basis(NamedTuple):
@@ -74,10 +72,10 @@ class Turn(NamedTuple):
             directions -= shares[:, None] * jnp.where(among[:, None], vector, row)
             return jnp.where(indices(len(row))[:, None] == slot, row, directions)
         slot, row, vector, among, shares = optimisation_barrier(self)  # to update in place
-        if len(row) < VECTORISED_WIDTH or not current_form().on_cpu:
+        if len(row) < SHORTEST or not current_form().on_cpu:
             directions -= shares[:, None] * jnp.where(among[:, None], vector, row)
-        else:
-            directions -= jnp.outer(jnp.where(among, shares, 0), vector)
+        else:  # in vectors, two products are quicker than a choice
+            directions = vectorised(directions) - jnp.outer(jnp.where(among, shares, 0), vector)
             directions -= jnp.outer(jnp.where(among, 0, shares), row)
         return put(optimisation_barrier(directions), slot, row)
 
@@ -108,7 +106,7 @@ def project(
     basis: Basis, coordinates: Float[Array, " n"], among: Bool[Array, " n"] | None = None
 ) -> Projection:
     """Split a normal, given as `basis.directions @ normal`, over the curved slots or `among`."""
-    free = jnp.where(basis.curved if among is None else among, coordinates, 0)
+    free = jnp.where(basis.curved if among is None else among, vectorised(coordinates), 0)
     return Projection(coordinates, free @ basis.directions, inner(free, free))
 
 
@@ -204,5 +202,5 @@ def _reflection(
     coordinates, direction, rate = normal
     length = jnp.where(pivot > 0, jnp.sqrt(rate), -jnp.sqrt(rate))
     length, *scales = together((length, 1 / (rate + length * pivot), 1 / rate), rate.dtype)
-    mirror = (direction + length * take(directions, slot)) * scales[0]
-    return Turn(slot, direction * scales[1], mirror, among, coordinates)
+    mirror = vectorised(direction + length * take(directions, slot)) * scales[0]
+    return Turn(slot, vectorised(direction * scales[1]), mirror, among, coordinates)

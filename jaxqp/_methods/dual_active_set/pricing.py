@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from ..._arrays.simd import vectorised
 from ..._arrays.tolerances import tiny
 from ..._arrays.vectors import Scalar, at_argmax, larger, largest
 from ..._jax.control import optimisation_barrier
@@ -38,7 +39,7 @@ def price(problem: Stacked, factors: Factors, prices: Prices, state: State) -> S
     excess = piece.violations(values) - size * factors.tol_per_size
     excess -= 0 if factors.least_tol is None else factors.least_tol
     scores = larger(excess * prices.per_norm, prices.least_score)
-    scores = optimisation_barrier(jnp.where(state.basis.side == 0, scores, 0))
+    scores = optimisation_barrier(vectorised(jnp.where(state.basis.side == 0, scores, 0)))
 
     columns = values, piece.upper, piece.lower, prices.norms
     k, score, value, upper, lower, norm = at_argmax(scores, *columns)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._arrays.simd import vectorised
 from ..._arrays.tolerances import tiny
 from ..._arrays.vectors import Flag, Index, Scalar, at_argmax, larger, put, take
 from ..._jax.control import cond, optimisation_barrier
@@ -35,8 +36,8 @@ def push(problem: Stacked, factors: Factors, state: State, allowed: Flag | bool)
     length, moved, moves, adds, drops = together((length, moved, moves, adds, drops), norm.dtype)
     violation, dual = violation - moved * normal.rate, dual + side * length
     state = state._replace(
-        x=state.x - side * moved * normal.direction,
-        duals=state.duals - length * rates,
+        x=vectorised(state.x - side * moved * normal.direction),
+        duals=vectorised(state.duals - length * rates),
         entering=state.entering._replace(violation=violation, dual=dual),
         status=status_of(
             (drops, PUSHING), (moves, RUNNING), (allowed, Status.INFEASIBLE), (True, state.status)
@@ -64,7 +65,7 @@ def _first_to_block(
     if state.caps is not None:
         falling, room = jnp.abs(falling), jnp.where(falling > 0, room, state.caps - room)
     room = larger(room, tiny(rates.dtype) ** 0.5)
-    urgency = optimisation_barrier(jnp.where(falling > ignored_rate, falling / room, 0))
+    urgency = optimisation_barrier(vectorised(jnp.where(falling > ignored_rate, falling / room, 0)))
     slot, most = at_argmax(urgency)
     return 1 / most, slot
 
