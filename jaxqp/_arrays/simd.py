@@ -25,7 +25,10 @@ def vectorised(array: Float[Array, "... n"]) -> Float[Array, "... n"]:
         return array
     bits = lax.bitcast_convert_type(array, jnp.dtype(f"int{8 * array.dtype.itemsize}"))
     zero = bits.astype(jnp.int32) * 2 & 1  # or XLA would compute the test apart
-    index, turns = lax.broadcasted_iota(jnp.int32, array.shape, array.ndim - 1), UNROLLED_SIZE // (3 * n)
+    index, turns = (
+        lax.broadcasted_iota(jnp.int32, array.shape, array.ndim - 1),
+        UNROLLED_SIZE // (3 * n),
+    )
     holds = _scrambled(index + zero, turns) != _scrambled(np.array([-1], np.int32), turns)[0]
     return jnp.where(holds, array, 0)
 
