@@ -1,5 +1,6 @@
 """Indexing and searching, in the forms that compile to the leanest loops."""
 
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -55,7 +56,7 @@ def near_argmax(scores: Float[Array, " n"]) -> Index:
     integer = _integer_like(scores)
     last_bits = (1 << (len(scores) - 1).bit_length()) - 1
     keys = (lax.bitcast_convert_type(scores, integer) | last_bits) - lax.iota(integer, len(scores))
-    return (~jnp.max(_folded(jnp.maximum, keys)) & last_bits).astype(jnp.int32)
+    return (~_reduced(jnp.maximum, jnp.max, keys) & last_bits).astype(jnp.int32)
 
 
 def at_argmax(scores: Float[Array, " n"], *columns: Shaped[Array, " n"]) -> tuple[Array, ...]:
@@ -91,7 +92,8 @@ def largest(array: Float[Array, "..."]) -> Scalar:
         return jnp.max(jnp.abs(lax.stop_gradient(array)), initial=0)
     # Magnitudes sort like their bit patterns, and integers compare several times faster.
     bits = lax.bitcast_convert_type(jnp.abs(array), _integer_like(array))
-    return lax.bitcast_convert_type(jnp.max(_folded(jnp.maximum, bits), initial=0), array.dtype)
+    most = _reduced(jnp.maximum, functools.partial(jnp.max, initial=0), bits)
+    return lax.bitcast_convert_type(most, array.dtype)
 
 
 def larger(one: ArrayLike, other: ArrayLike) -> Array:
@@ -100,16 +102,20 @@ def larger(one: ArrayLike, other: ArrayLike) -> Array:
 
 
 def smallest(array: Shaped[Array, "..."]) -> Shaped[Array, ""]:
-    return jnp.min(_folded(jnp.minimum, array))
+    return _reduced(jnp.minimum, jnp.min, array)
 
 
 def every(mask: Bool[Array, "..."]) -> Flag:
-    return jnp.all(_folded(jnp.logical_and, mask))
+    return _reduced(jnp.logical_and, jnp.all, mask)
+
+
+def some(mask: Bool[Array, "..."]) -> Flag:
+    return _reduced(jnp.logical_or, jnp.any, mask)
 
 
 def inner(left: Float[Array, " n"], right: Float[Array, " n"]) -> Scalar:
     """`left @ right`."""
-    return jnp.sum(_folded(jnp.add, left * right, may_repeat=False))
+    return _reduced(jnp.add, jnp.sum, left * right, may_repeat=False)
 
 
 def power_of_two(size: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -129,20 +135,28 @@ def ratio_test(
     return step, first(steps == step)
 
 
-def _folded(combine: Callable[..., Array], array: Array, may_repeat: bool = True) -> Array:
-    """Combine the array's halves until at most 32 entries are left to reduce.
+def _reduced(
+    combine: Callable[..., Array],
+    reduce: Callable[..., Array],
+    array: Array,
+    may_repeat: bool = True,
+) -> Array:
+    """`reduce(array)`. On a CPU the array's halves are combined until at most 32 entries are left.
 
     XLA would split a longer reduction into padded windows, which doubles the time to compile a
-    solve. An odd middle entry lies in both halves.
+    solve. It also allocates for each reduction in a program at every call, which is most of the
+    time of one small problem: there the halving goes on to the end. An odd middle entry lies in
+    both halves.
     """
-    array = array.ravel()
-    while 32 < len(array) <= 1024 and current_form().on_cpu:
+    array, form = array.ravel(), current_form()
+    left = 1 if form.alone and len(array) <= 64 else 32
+    while left < len(array) <= 1024 and form.on_cpu:
         half = (len(array) + 1) // 2
         head, tail = array[:half], array[-half:]
         if len(array) % 2 and not may_repeat:
             tail = jnp.where(indices(half) > 0, tail, 0)
         array = combine(head, tail)
-    return array
+    return lax.optimization_barrier(array[0]) if left == len(array) == 1 else reduce(array)
 
 
 def _integer_like(array: Float[Array, "..."]) -> jnp.dtype:

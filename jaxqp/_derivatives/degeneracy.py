@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._arrays.tolerances import data_noise, half_precision, least_pivot
-from .._arrays.vectors import Index, first, gather, indices, put, smallest, take
+from .._arrays.vectors import Index, first, gather, indices, put, smallest, some, take
 from .._engine.result import Result
 from .._jax.control import optimisation_barrier, repeat, select, while_loop
 from .._jax.form import data_type
@@ -44,11 +44,11 @@ def hold_implied_equalities(problem: Stacked, result: Result) -> Basis:
         coordinates = problem.image(basis.directions, k)
         cosines = coordinates / (take(norms, k) * jnp.sqrt(basis.directions**2 @ units**-2))
         moved = optimisation_barrier(jnp.abs(cosines) > least_pivot(dtype))
-        free = jnp.where(jnp.any(moved & basis.flat), basis.flat, basis.curved)
+        free = jnp.where(some(moved & basis.flat), basis.flat, basis.curved)
         helps = moved & (signs != 0) & (take(weak, k) * signs * cosines >= 0)
         leaving = smallest(jnp.where(helps, basis.constraint, problem.k))
-        among = jnp.where(jnp.any(moved & free), free, basis.constraint == leaving)
-        among, enters = optimisation_barrier((among, jnp.any(moved & among)))
+        among = jnp.where(some(moved & free), free, basis.constraint == leaving)
+        among, enters = optimisation_barrier((among, some(moved & among)))
 
         change = hold(basis, project(basis, coordinates, among), k, 1.0, among)
         replaced = basis.slot == change.turn.slot
@@ -67,7 +67,7 @@ def hold_implied_equalities(problem: Stacked, result: Result) -> Basis:
         outside = result.basis.slot < 0
         candidates = jnp.where((turn == 0) | (outside & (last[1] == 0)), weak, 0)
         end = while_loop(
-            lambda s: jnp.any(s.waiting) & (s.steps < STEPS_PER_CONSTRAINT * problem.k),
+            lambda s: some(s.waiting) & (s.steps < STEPS_PER_CONSTRAINT * problem.k),
             pivot,
             Search(
                 result.basis, candidates, outside & ((candidates != 0) | two_sided), jnp.int32(0)

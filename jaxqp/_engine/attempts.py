@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._arrays.tolerances import target_tol
-from .._arrays.vectors import Flag, Index
+from .._arrays.vectors import Flag, Index, some
 from .._jax.control import update_if, while_loop
 from .._linalg.face import factor_face
 from .._methods.base import Method, Outcome, Tape, step_budget, tol_of
@@ -127,7 +127,7 @@ def _attempt(
             multipliers=jnp.where(refactors, last.multipliers, result.multipliers),
         )
     claim = Verdict(result.status, result.x, face.side, result.saturated, result.farkas, result.ray)
-    unclear = (~accurate | jnp.any(face.flat)) & ~jnp.asarray(refactors)
+    unclear = (~accurate | some(face.flat)) & ~jnp.asarray(refactors)
     (status, x, side, saturated, farkas, ray), plan = update_if(unclear, look_closer, (claim, plan))
     result = result._replace(status=status, x=x, saturated=saturated, farkas=farkas, ray=ray)
     regularised &= ~jnp.asarray(refactors)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays.tolerances import data_noise, epsilon, level_slope, negligible, noise
-from .._arrays.vectors import Flag, Index, every, gather, indices, inner, largest
+from .._arrays.vectors import Flag, Index, every, gather, indices, inner, largest, some
 from .._jax.control import optimisation_barrier, repeat
 from .._linalg.basis import Basis, project
 from .._linalg.face import step_to_boundary
@@ -70,7 +70,7 @@ def descend_on_face(
         joins = (room <= length) & (room < jnp.inf) & (indices(problem.k) == blocker)
         joins &= True if saturated is None else saturated == 0
         x += jnp.minimum(room, length) * direction
-        return x, jnp.where(joins, way, side), blocked | ((leg == 0) & jnp.any(joins))
+        return x, jnp.where(joins, way, side), blocked | ((leg == 0) & some(joins))
 
     ray, falls = check_ray(
         problem, along_other_rows(problem, face, edge, units), optimum.multipliers

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays.vectors import Flag, Index
+from .._arrays.vectors import Flag, Index, some
 from .._jax.control import cond, update_if
 from .._linalg.basis import Basis
 from .._linalg.face import hold_all
@@ -98,5 +98,5 @@ def _run_on_factors(
     )
     tape = tape if tape.length is None else tape._replace(units=jnp.ones_like(units))
     outcome, tape = method.run(problem, start, tape)
-    regularised = jnp.array(False) if factors.weights is None else jnp.any(factors.weights > 0)
+    regularised = jnp.array(False) if factors.weights is None else some(factors.weights > 0)
     return Run(outcome, units, slopes, convex, regularised), tape

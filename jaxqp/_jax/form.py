@@ -17,6 +17,7 @@ class Form(NamedTuple):
     sequential: bool  # one problem after another, or else all in lock step
     on_cpu: bool
     given: np.dtype | None  # the type of the data, if that is float32 and computed in float64
+    alone: bool = False  # the kernel is for one problem, so the cost of a call matters
 
     @staticmethod
     def choose(batching: Batching, on_cpu: bool, dtype: DTypeLike) -> "Form":

@@ -68,6 +68,7 @@ class Call:
     ) -> list[jax.Array]:
         """Trace the program over a batch, for those of its results that are `kept`."""
         program, form = self.program, Form.choose(self.program.batching, on_cpu, self.dtype)
+        form = form._replace(alone=form.on_cpu and not axes[0])
         stages = program.stages if form.sequential else program.lock_step or program.stages
 
         def finish(carry: Any) -> list[jax.Array]:

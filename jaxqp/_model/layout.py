@@ -1,5 +1,6 @@
 """The way from a problem's named arrays to its stacked form, and back."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -24,11 +25,12 @@ class Layout(eqx.Module):
 
     @staticmethod
     def of(data: Data) -> "Layout":
-        p, m = (0 if matrix is None else matrix.shape[-2] for matrix in (data.A, data.G))
-        bounded = data.lb is not None or data.ub is not None or p + m == 0
-        limits = ((1, data.h), (-1, data.h_lower)) if m and data.penalty is not None else ()
-        soft_sides = tuple(side for side, limit in limits if limit is not None)
-        return Layout(data.c.shape[-1], p, m, bounded, soft_sides)
+        given = vars(data)  # Equinox makes each attribute, and each new module, slow
+        p, m = (0 if given[name] is None else given[name].shape[-2] for name in "AG")
+        bounded = given["lb"] is not None or given["ub"] is not None or p + m == 0
+        limits = ((1, "h"), (-1, "h_lower")) if m and given["penalty"] is not None else ()
+        soft_sides = tuple(side for side, name in limits if given[name] is not None)
+        return _layout(given["c"].shape[-1], p, m, bounded, soft_sides)
 
     @property
     def k(self) -> int:
@@ -47,6 +49,9 @@ class Layout(eqx.Module):
         if not self.bounded:
             of_bounds = jnp.zeros((*stacked.shape[:-1], self.n), stacked.dtype)
         return of_A, of_G, of_bounds
+
+
+_layout = functools.lru_cache(maxsize=1024)(Layout)
 
 
 def stack(data: Data, symmetric: Float[Array, "n n"] | None = None) -> Stacked:
