@@ -20,7 +20,7 @@ from ._jax.devices import is_spread, over_devices
 from ._jax.form import in_type_of
 from ._methods.base import Method
 from ._model.concrete import concrete, has_values
-from ._model.data import Data, ranks_of
+from ._model.data import Data, arrays_of, ranks_of
 from ._model.solution import Solution, Status, WarmStart
 
 
@@ -28,7 +28,7 @@ def solve_batch(
     data: Data, start: WarmStart | None, mu: Scalar | None, method: Method, mesh: Mesh | None
 ) -> Solution:
     """Not under `jit`, so that an eager call compiles no more than its problems need."""
-    leaves = jax.tree.leaves((data, start, mu))
+    leaves = [*arrays_of(data).values(), *jax.tree.leaves((start, mu))]
     if is_spread(leaves, mesh):
         return _solve_spread(data, start, mu, method, mesh)
     if all(map(has_values, leaves)):

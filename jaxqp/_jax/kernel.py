@@ -141,7 +141,7 @@ def _evaluate(*arrays: jax.Array, call: Call, axes: Any, kept: Any) -> Sequence[
     first = call.program.first
     arrays = tuple(a if isinstance(a, jax.Array) else jax.device_put(a) for a in arrays)
     with jax.disable_jit(False):
-        if first is None or any(len(array.sharding.device_set) > 1 for array in arrays):
+        if first is None or any(array.sharding.num_devices > 1 for array in arrays):
             return _compiled(call, axes, kept)(*arrays)
         everything = tuple(range(len(call.results[0])))
         quick = _compiled(call_of(first, call.structure, call.members), axes, everything)

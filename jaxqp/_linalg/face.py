@@ -30,7 +30,7 @@ def hold_all(
 
     def hold_next(carry: tuple[Basis, Index]) -> tuple[Basis, Index]:
         basis, now = carry
-        k = now % problem.k
+        k = jnp.where(now < problem.k, now, now - problem.k)
         normal = project(basis, problem.image(basis.directions, k))
         independent = jnp.sqrt(normal.rate) > least * take(norms, k)
         change = cond(

@@ -106,9 +106,9 @@ def batch_of(data: Data, guess: WarmStart | None = None) -> tuple[int, ...]:
     return batch_shape(ranked)
 
 
-def ranks_of(data: Data) -> Data:
-    """The same tree, with each array's rank for one problem in its place."""
-    return jax.tree.map_with_path(lambda path, _: RANKS[path[-1].name], data)
+def ranks_of(data: Data) -> list[int]:
+    """Each array's rank for one problem, in the order of the leaves."""
+    return [RANKS[name] for name in arrays_of(data)]
 
 
 def read_warm_start(start: Solution | WarmStart | None, data: Data) -> WarmStart | None:
