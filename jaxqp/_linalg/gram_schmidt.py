@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arrays.simd import vectorised
 from .._arrays.vectors import Flag, Index, Scalar, indices, inner, put, take
 from .._jax.control import while_loop
 from .._jax.form import current_form
@@ -12,37 +13,42 @@ from .._model.gram import Gram
 Matrix = Float[Array, "n n"]
 # A column that keeps less of its squared length has lost digits, and is orthogonalised again.
 KEPT_SHARE, MAX_PASSES = 1 / 16, 3
+LANES = 4  # XLA's product of a vector and a matrix is slow on the columns beyond a multiple of this
 
 
 def inverse_qr(gram: Gram, weights: Float[Array, " n"] | None, least_pivot: float) -> Matrix:
     """As `inverse_cholesky`. The damping and the `weights` act as n more rows of R."""
-    n, columns = len(gram), gram.R.T
+    n = len(gram)
     extra = jnp.full(n, gram.damping) + (0 if weights is None else weights)
     if not current_form().sequential:
         identity = jnp.eye(n, dtype=gram.dtype)
         upper = jnp.linalg.qr(jnp.concatenate([gram.R, jnp.sqrt(extra) * identity]), mode="r")
         return lax.linalg.triangular_solve(upper.T, identity, left_side=True, lower=True)
 
-    def next_row(carry: tuple[Index, Matrix, Array, Flag]) -> tuple[Index, Matrix, Array, Flag]:
-        """`images` is `J @ R.T`, kept beside J since it is the more accurate."""
-        k, J, images, _ = carry
+    # Each row is one of J, then its image under R, which is more accurate than a product would be.
+    padding = -(n + len(gram.R)) % LANES
+    metric = jnp.concatenate([extra, jnp.ones(len(gram.R) + padding, gram.dtype)])
 
-        def orthogonalise(last: tuple[Array, Array, Scalar, Scalar, Index]) -> tuple:
-            row, image, before, _, passes = last
-            overlap = images @ image + J @ (extra * row)
-            row, image = row - overlap @ J, image - overlap @ images
-            return row, image, inner(image, image) + inner(row, extra * row), before, passes + 1
+    def next_row(carry: tuple[Index, Array, Flag]) -> tuple[Index, Array, Flag]:
+        k, rows, _ = carry
 
-        column, unit = take(columns, k), (indices(n) == k).astype(gram.dtype)
-        own = inner(column, column) + take(extra, k)
-        row, image, pivot, *_ = while_loop(
-            lambda last: (last[2] < KEPT_SHARE * last[3]) & (last[4] < MAX_PASSES),
+        def orthogonalise(last: tuple[Array, Scalar, Scalar, Index]) -> tuple:
+            row, before, _, passes = last
+            row = vectorised(row - (rows @ vectorised(metric * row)) @ rows)
+            return row, inner(vectorised(row), metric * row), before, passes + 1
+
+        unit = (indices(n) == k).astype(gram.dtype)
+        column = jnp.concatenate([unit, take(gram.R.T, k), jnp.zeros(padding, gram.dtype)])
+        own = take(squares, k)
+        row, pivot, *_ = while_loop(
+            lambda last: (last[1] < KEPT_SHARE * last[2]) & (last[3] < MAX_PASSES),
             orthogonalise,
-            (unit, column, own, jnp.full_like(own, jnp.inf), jnp.int32(0)),
+            (column, own, jnp.full_like(own, jnp.inf), jnp.int32(0)),
         )
         positive = pivot > least_pivot * own
         scale = lax.rsqrt(jnp.where(positive, pivot, jnp.nan))
-        return k + 1, put(J, k, row * scale), put(images, k, image * scale), positive
+        return k + 1, put(rows, k, vectorised(row * scale)), positive
 
-    start = jnp.int32(0), jnp.zeros((n, n), gram.dtype), jnp.zeros_like(columns), jnp.array(True)
-    return while_loop(lambda carry: (carry[0] < n) & carry[3], next_row, start)[1]
+    squares = gram.diagonal() + (0 if weights is None else weights)
+    start = jnp.int32(0), jnp.zeros((n, len(metric)), gram.dtype), jnp.array(True)
+    return while_loop(lambda carry: (carry[0] < n) & carry[2], next_row, start)[1][:, :n]
