@@ -21,6 +21,11 @@ def tiny(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).tiny)
 
 
+def nearly_zero(dtype: DTypeLike) -> float:
+    """1e-154, 1e-19: stands for zero where it has to be positive, and can still be squared."""
+    return tiny(dtype) ** 0.5
+
+
 # Rounding in the arithmetic
 
 

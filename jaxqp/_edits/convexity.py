@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arrays.tolerances import tiny
+from .._arrays.tolerances import nearly_zero
 from .._arrays.vectors import Index, indices, put
 from .._engine.convexity import margin_of
 from .._jax.control import repeat
@@ -53,4 +53,4 @@ def with_variable(
 def _diagonal_shift(Q: Float[Array, "n n"]) -> Float[Array, " n"]:
     """E. Each entry goes by its own variable alone, so that an edit leaves the others valid."""
     sizes = jnp.abs(diagonal(Q))
-    return jnp.where(sizes > 0, margin_of(Q, sizes, borrows=False), tiny(data_type(Q.dtype)) ** 0.5)
+    return jnp.where(sizes > 0, margin_of(Q, sizes, borrows=False), nearly_zero(data_type(Q.dtype)))

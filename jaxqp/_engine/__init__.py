@@ -1,1 +1,1 @@
-"""What surrounds every method: screening, scaling, rounds, checks and derivatives."""
+"""What surrounds every method: screening, scaling, attempts, checks and messages."""

@@ -30,6 +30,7 @@ from .result import Result, result_of, unsolved
 from .runs import Run, Setting, allowance, run_method
 from .screen import screen
 from .verdicts import Found, Verdict, judge, judge_directly
+from .verify import Checked
 
 
 class Search(NamedTuple):
@@ -91,6 +92,7 @@ def solve_in_attempts(
 def _attempt(
     setting: Setting, search: Search, is_direct: Flag | bool, may_refactor: bool = False
 ) -> Search:
+    """A turn skips the method if its face was blocked, or if it only `refactors` an answer's."""
     (last, plan, tape), problem, method = search, setting.problem, setting.method
     guess = Guess(last.x, last.basis.side, last.saturated, setting.guessed)
     refactors = may_refactor and last.status == Status.SOLVED
@@ -99,19 +101,9 @@ def _attempt(
     run, tape = run_method(setting, plan, guess, is_direct, max_steps, tape)
     run = _with_face(problem, run, plan, guess, skips, (is_direct ^ True) | refactors)
     outcome, face, steps = run.outcome, run.outcome.basis, last.steps + run.outcome.steps
-    assert face is not None and outcome.multipliers is not None
-
-    tol, regularised = tol_of(method, problem), is_direct & run.regularised
-    target = target_tol(tol, problem.c.dtype)
-    # In float32, a least squares answer has errors along R's weak directions that no check sees.
-    refines = isinstance(problem.Q, Gram) and problem.c.dtype == jnp.float32
-    enough = jnp.where(is_direct & ~regularised & (not refines), target, -1)
-    enough = jnp.where(refactors, jnp.inf, enough)
-    point = outcome.x, outcome.multipliers, outcome.saturated
-    optimum = polish(problem, face, *point, run.units, enough)
-    alone = (not method.has_fallback) & (outcome.status != Status.MAX_STEPS)
-    precise = (optimum.excess <= target) | (plan.stalls >= PATIENCE) | alone
-    accurate = optimum.passes(tol) & precise & run.convex
+    assert face is not None
+    regularised = is_direct & run.regularised & ~jnp.asarray(refactors)
+    optimum, accurate = _checked(setting, run, plan, is_direct & ~regularised, refactors)
 
     def look_closer(_: object) -> tuple[Verdict, Plan]:
         spent = (steps >= step_budget(method, problem)) & (outcome.status == Status.MAX_STEPS)
@@ -130,10 +122,27 @@ def _attempt(
     unclear = (~accurate | some(face.flat)) & ~jnp.asarray(refactors)
     (status, x, side, saturated, farkas, ray), plan = update_if(unclear, look_closer, (claim, plan))
     result = result._replace(status=status, x=x, saturated=saturated, farkas=farkas, ray=ray)
-    regularised &= ~jnp.asarray(refactors)
-    return Search(
-        result._replace(basis=face._replace(side=side), regularised=regularised), plan, tape
-    )
+    result = result._replace(basis=face._replace(side=side), regularised=regularised)
+    return Search(result, plan, tape)
+
+
+def _checked(
+    setting: Setting, run: Run, plan: Plan, is_exact: Flag | bool, is_known: Flag | bool
+) -> tuple[Checked, Flag]:
+    """The refined point, and whether it is accurate. One from exact factors may pass as it is."""
+    problem, method, outcome = setting.problem, setting.method, run.outcome
+    assert outcome.basis is not None and outcome.multipliers is not None
+    tol = tol_of(method, problem)
+    target = target_tol(tol, problem.c.dtype)
+    # In float32, a least squares answer has errors along R's weak directions that no check sees.
+    is_exact &= not (isinstance(problem.Q, Gram) and problem.c.dtype == jnp.float32)
+    enough = jnp.where(is_known, jnp.inf, jnp.where(is_exact, target, -1))
+    point = outcome.x, outcome.multipliers, outcome.saturated
+    optimum = polish(problem, outcome.basis, *point, run.units, enough)
+
+    is_last = (not method.has_fallback) & (outcome.status != Status.MAX_STEPS)
+    precise = (optimum.excess <= target) | (plan.stalls >= PATIENCE) | is_last
+    return optimum, optimum.passes(tol) & precise & run.convex
 
 
 def _with_face(

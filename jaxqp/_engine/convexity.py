@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays.tolerances import convexity_margin, dependence_tol, entry_rounding, tiny
+from .._arrays.tolerances import convexity_margin, dependence_tol, entry_rounding, nearly_zero
 from .._arrays.vectors import Flag, Index, every, largest, near_argmax, put, take
 from .._jax.control import repeat, update_if, while_loop
 from .._linalg.cholesky import inverse_cholesky, inverse_diagonal
@@ -40,7 +40,7 @@ def examine_curvature(problem: Stacked, equalities: int, units: Float[Array, " n
             eliminates, lambda _: _eliminated(problem, equalities, units), (last.Q, last.c, sizes)
         )
         margin = margin_of(Q, sizes, asked % 2 == 1)
-        least = tiny(Q.dtype) ** 0.5 * (sizes == 0)
+        least = nearly_zero(Q.dtype) * (sizes == 0)
         inverse = inverse_diagonal(inverse_cholesky(Q, margin + least))
         definite = every((inverse * margin < 0.1 / problem.n**0.5) & (sizes > 0))
         return Curvature(Q, c, margin, every(inverse < jnp.inf), definite), sizes, asked + 1

@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ..._arrays.simd import vectorised
-from ..._arrays.tolerances import tiny
+from ..._arrays.tolerances import nearly_zero
 from ..._arrays.vectors import Scalar, at_argmax, larger, largest
 from ..._jax.control import optimisation_barrier
 from ..._jax.form import current_form
@@ -27,7 +26,7 @@ class Prices(NamedTuple):
 def prices_of(problem: Stacked, factors: Factors) -> Prices:
     """A pinned constraint that x meets by chance still enters, last: it holds x when data moves."""
     norms, pinned = factors.norms, problem.pinned
-    least = jnp.where(pinned & (norms > 0), _least_score(norms.dtype), 0).astype(norms.dtype)
+    least = jnp.where(pinned & (norms > 0), nearly_zero(norms.dtype), 0).astype(norms.dtype)
     per_norm, signed = 1 / jnp.where(norms > 0, norms, 1), jnp.where(pinned, -norms, norms)
     return optimisation_barrier(Prices(per_norm, 1 / factors.units, least, signed))
 
@@ -44,7 +43,7 @@ def price(problem: Stacked, factors: Factors, prices: Prices, state: State) -> S
     columns = values, piece.upper, piece.lower, prices.norms
     k, score, value, upper, lower, norm = at_argmax(scores, *columns)
     side = jnp.where(value > upper, 1, -1).astype(dtype)
-    violation = jnp.where(score > _least_score(dtype), larger(value - upper, lower - value), 0)
+    violation = jnp.where(score > nearly_zero(dtype), larger(value - upper, lower - value), 0)
     entering = Entering(k, side, violation, jnp.zeros_like(size), norm)
     status = status_of((score > 0, PUSHING), (True, Status.SOLVED))
     return state._replace(size=size, entering=entering, status=status).recorded(True)
@@ -60,7 +59,3 @@ def _grown(size: Scalar, x: Float[Array, " n"]) -> Scalar:
     if current_form().sequential:
         return optimisation_barrier(larger(size, largest(x)))
     return jnp.maximum(size, at_argmax(jnp.abs(x))[1])  # one launch, where `largest` takes three
-
-
-def _least_score(dtype: DTypeLike) -> float:
-    return tiny(dtype) ** 0.5

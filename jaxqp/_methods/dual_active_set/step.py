@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._arrays.simd import vectorised
-from ..._arrays.tolerances import tiny
+from ..._arrays.tolerances import nearly_zero
 from ..._arrays.vectors import Flag, Index, Scalar, at_argmax, larger, put, take
 from ..._jax.control import cond, optimisation_barrier
 from ..._jax.form import current_form
@@ -64,7 +64,7 @@ def _first_to_block(
     falling, room = state.signs * rates, state.signs * state.duals
     if state.caps is not None:
         falling, room = jnp.abs(falling), jnp.where(falling > 0, room, state.caps - room)
-    room = larger(room, tiny(rates.dtype) ** 0.5)
+    room = larger(room, nearly_zero(rates.dtype))
     urgency = optimisation_barrier(vectorised(jnp.where(falling > ignored_rate, falling / room, 0)))
     slot, most = at_argmax(urgency)
     return 1 / most, slot
