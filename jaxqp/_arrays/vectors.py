@@ -73,8 +73,8 @@ def at_argmax(scores: Float[Array, " n"], *columns: Shaped[Array, " n"]) -> tupl
         return tuple(lax.select(wins, a, b) for a, b in zip(one, other, strict=True))
 
     operands = indices(len(scores)), scores, *columns
-    starts = jnp.int32(0), jnp.array(-jnp.inf, scores.dtype)
-    starts += tuple(jnp.zeros((), column.dtype) for column in columns)
+    zeros = (jnp.zeros((), column.dtype) for column in columns)
+    starts = jnp.int32(0), jnp.array(-jnp.inf, scores.dtype), *zeros
     return tuple(lax.reduce(operands, starts, better, (0,)))
 
 

@@ -30,7 +30,7 @@ from .result import Result, result_of, unsolved
 from .runs import Run, Setting, allowance, run_method
 from .screen import screen
 from .verdicts import Found, Verdict, judge, judge_directly
-from .verify import Checked
+from .verify import Checked, noise_floor
 
 
 class Search(NamedTuple):
@@ -103,7 +103,8 @@ def _attempt(
     outcome, face, steps = run.outcome, run.outcome.basis, last.steps + run.outcome.steps
     assert face is not None
     regularised = is_direct & run.regularised & ~jnp.asarray(refactors)
-    optimum, accurate = _checked(setting, run, plan, is_direct & ~regularised, refactors)
+    is_stuck = is_direct is not True and plan.stalls > PATIENCE
+    optimum, accurate = _checked(setting, run, plan, is_direct & ~regularised, refactors, is_stuck)
 
     def look_closer(_: object) -> tuple[Verdict, Plan]:
         spent = (steps >= step_budget(method, problem)) & (outcome.status == Status.MAX_STEPS)
@@ -127,7 +128,12 @@ def _attempt(
 
 
 def _checked(
-    setting: Setting, run: Run, plan: Plan, is_exact: Flag | bool, is_known: Flag | bool
+    setting: Setting,
+    run: Run,
+    plan: Plan,
+    is_exact: Flag | bool,
+    is_known: Flag | bool,
+    is_stuck: Flag | bool,
 ) -> tuple[Checked, Flag]:
     """The refined point, and whether it is accurate. One from exact factors may pass as it is."""
     problem, method, outcome = setting.problem, setting.method, run.outcome
@@ -138,7 +144,9 @@ def _checked(
     is_exact &= not (isinstance(problem.Q, Gram) and problem.c.dtype == jnp.float32)
     enough = jnp.where(is_known, jnp.inf, jnp.where(is_exact, target, -1))
     point = outcome.x, outcome.multipliers, outcome.saturated
-    optimum = polish(problem, outcome.basis, *point, run.units, enough)
+    none = jnp.zeros_like(outcome.x)
+    least = update_if(is_stuck, lambda _: noise_floor(problem, outcome.x, run.units), none)
+    optimum = polish(problem, outcome.basis, *point, run.units, enough, least)
 
     is_last = (not method.has_fallback) & (outcome.status != Status.MAX_STEPS)
     precise = (optimum.excess <= target) | (plan.stalls >= PATIENCE) | is_last

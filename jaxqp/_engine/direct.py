@@ -115,6 +115,7 @@ def direct_factors(problem: Stacked, prepared: Prepared) -> Factors:
 def _at_scale_of_costs(problem: Stacked, factors: Factors) -> Factors:
     """A linear program's proximal term takes its scale from the costs, which are its own."""
     basis, weights, norms, pivot_tol, units, _, tol_per_size = factors
+    assert weights is not None
     slope = largest(problem.c)
     if problem.caps is not None:
         slope = jnp.where(slope > 0, slope, largest(jnp.where(problem.soft, problem.caps, 0)))

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays.tolerances import data_noise, epsilon, level_slope, negligible, noise
+from .._arrays.tolerances import data_noise, epsilon, half_precision, level_slope, negligible, noise
 from .._arrays.vectors import Flag, Index, every, gather, indices, inner, largest, some
 from .._jax.control import optimisation_barrier, repeat
+from .._jax.form import data_type
 from .._linalg.basis import Basis, project
 from .._linalg.face import step_to_boundary
 from .._model.gram import Gram
@@ -52,7 +53,11 @@ def descend_on_face(
     _, descent, slope = project(face, face.directions @ -slopes, face.flat)
     descent = optimisation_barrier(without_roundoff(descent, units))
     edge = refine_ray(problem, face, descent, units)
-    level = -inner(slopes, edge) <= level_slope(dtype) * inner(costs, jnp.abs(edge))
+    fall, of_costs = -inner(slopes, edge), inner(costs, jnp.abs(edge))
+    # So far out that the residual check is blind to it, a much gentler slope counts too.
+    unseen = fall < data_noise(dtype) * inner(optimum.force_terms, jnp.abs(edge))
+    gentlest = jnp.where(unseen, half_precision(data_type(dtype)), level_slope(dtype))
+    level = fall <= gentlest * of_costs
     known = ~_hides_a_slope(problem, face, optimum, units)
     slides = (
         ~level | ~known | (slope > data_noise(dtype) * inner(optimum.force_terms, jnp.abs(descent)))

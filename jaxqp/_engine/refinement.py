@@ -52,6 +52,7 @@ def polish(
     saturated: Saturated,
     units: Float[Array, " n"],
     enough: Scalar | float,
+    least: Float[Array, " n"] | float = 0.0,
 ) -> Checked:
     """Check a point, and unless its excess is below `enough`, refine it to the face's minimum.
 
@@ -70,7 +71,7 @@ def polish(
             lambda: _corrected(problem, basis, last, units, zeroing),
             lambda: Correction(last.x, last.multipliers, jnp.zeros_like(last.x), jnp.array(True)),
         )
-        checked = check_optimum(problem, x, multipliers, basis.side, saturated, leeway)
+        checked = check_optimum(problem, x, multipliers, basis.side, saturated, leeway, least)
         checked = checked._replace(doubtful=checked.doubtful & ill_conditioned)
         return Polishing(checked, last.excess, checks + 1, zeroing)
 
@@ -117,7 +118,7 @@ def _corrected(
     leeway = data_noise(dtype) * (jnp.where(basis.flat, of_slots, 0) @ sizes) / units**2
     errors = row_error(point.primal_error) * of_x
     weighed = inner(point.force_terms, errors - half_precision(given) * jnp.abs(x))
-    loose = (weighed > 0) | (largest(errors / units) > clearly_nonzero(given) * reach)
+    loose = (weighed > 0) | (largest(errors / units) > clearly_nonzero(given) * extent)
     return Correction(x, jnp.where(zeroing & is_zero, 0, multipliers), leeway, loose)
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from .._arrays.tolerances import (
     data_noise,
+    default_tol,
     epsilon,
     half_precision,
     is_widened,
@@ -20,7 +21,7 @@ from .._arrays.tolerances import (
     sum_rounding,
     tiny,
 )
-from .._arrays.vectors import Flag, Scalar, every, inner, larger, largest
+from .._arrays.vectors import Flag, Scalar, every, inner, larger, largest, some
 from .._jax.control import optimisation_barrier
 from .._jax.form import data_type
 from .._model.stacked import Saturated, Stacked
@@ -120,6 +121,21 @@ def check_optimum(
 
 def _within(values: Array, lower: Array, upper: Array) -> Array:
     return larger(lower, jnp.where(values > upper, upper, values))
+
+
+def noise_floor(
+    problem: Stacked, x: Float[Array, " n"], units: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """A `least` for `check_optimum` that forgives limits which are only rounding, if there are any.
+
+    A limit of 1e-16 where zero was meant can leave no point that meets every row by its own terms.
+    It must be that small in the given units and also in balanced ones.
+    """
+    dtype = x.dtype
+    sizes = data_noise(dtype) * jnp.minimum(jnp.minimum(largest(x), 1), largest(x / units) * units)
+    rounding = problem.sizes(sizes)
+    lower, upper = ((v != 0) & (jnp.abs(v) < rounding) for v in (problem.lower, problem.upper))
+    return jnp.where(some(lower | upper), sizes / default_tol(dtype), 0)
 
 
 def error_scale(vector: Float[Array, " n"], units: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -51,6 +51,6 @@ def _packing(like: Any, dtype: DTypeLike) -> tuple[Callable[[Any], Any], Callabl
     def unpack(packed: tuple[Array, dict[int, Array]]) -> Any:
         scalars, rest = packed
         found = {at: scalars[row].astype(jnp.result_type(models[at])) for at, row in rows.items()}
-        return structure.unflatten([leaf for _, leaf in sorted((found | rest).items())])
+        return jax.tree.unflatten(structure, [leaf for _, leaf in sorted((found | rest).items())])
 
     return pack, unpack
