@@ -42,9 +42,12 @@ def test_no_lie_and_hardly_a_refusal(n, p, m, count):
 
 def test_problems_that_are_easily_misjudged():
     cases = misjudged(
-        "rays with rounding in a small unit", "all force taken by bounds", "no cost at all"
+        "rays with rounding in a small unit",
+        "all force taken by bounds",
+        "no cost at all",
+        "huge multipliers on dependent rows",
     )
-    assert oracle.verdicts(cases, solve(cases)) == ["right"] * 9
+    assert oracle.verdicts(cases, solve(cases)) == ["right"] * 10
 
 
 def test_float32():

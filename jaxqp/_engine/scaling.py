@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays.tolerances import clearly_nonzero, tiny
+from .._arrays.tolerances import clearly_nonzero, noise, tiny
 from .._arrays.vectors import Index, Scalar, inner, largest, power_of_two, smallest
 from .._jax.control import optimisation_barrier, while_loop
 from .._linalg.face import diagonal
@@ -55,11 +55,13 @@ def _extent(problem: Stacked, norms: Float[Array, " k"], to_minimum: Scalar) -> 
     """The geometric mean of the distances to the limits, or else the distance to the minimum.
 
     A limit counts as no farther than a fixed multiple of the nearest, or of the distance that x has
-    to move: one that is much farther probably stands for none.
+    to move: one that is much farther probably stands for none. One within rounding of zero stands
+    for zero.
     """
     signed = optimisation_barrier(jnp.concatenate([problem.lower / norms, -problem.upper / norms]))
     distances = jnp.abs(signed)
-    counted = (distances > 0) & (distances < jnp.inf)
+    widest = jnp.maximum(largest(jnp.where(distances < jnp.inf, distances, 0)), to_minimum)
+    counted = (distances > noise(norms.dtype) * jnp.minimum(widest, 1)) & (distances < jnp.inf)
     nearest = smallest(jnp.where(counted, distances, jnp.inf))
     needed = largest(jnp.where(counted & (signed > 0), signed, 0))
     farthest = optimisation_barrier(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays.tolerances import data_noise
-from .._arrays.vectors import Flag, Index, every
+from .._arrays.vectors import Flag, Index, every, inner
 from .._jax.control import optimisation_barrier, select
 from .._linalg.basis import Basis
 from .._methods.base import tol_of
@@ -18,7 +18,7 @@ from .finishing import descend_on_face, with_edge
 from .guess import Guess
 from .plan import Plan, next_plan
 from .runs import Run, Setting
-from .verify import Checked
+from .verify import Checked, noise_in
 
 
 class Found(NamedTuple):
@@ -46,6 +46,9 @@ def judge_directly(problem: Stacked, found: Found) -> Verdict:
     farkas, proved = check_farkas(problem, refine_farkas(problem, face, run.outcome.farkas))
     # A point that meets every row to its rounding outweighs a proof that holds only as well.
     proved &= run.convex & ~(optimum.primal_error <= data_noise(farkas.dtype))
+    # Nor does a gap count that is only the rounding of a limit that was meant to be zero.
+    rounding = inner(problem.reaction_sizes(farkas), noise_in(optimum.x, run.units))
+    proved &= ~(-inner(problem.limits(farkas), farkas) <= rounding)
     status = status_of((proved, Status.INFEASIBLE), (out_of_steps, Status.MAX_STEPS))
     x = jnp.where(status == Status.MAX_STEPS, run.outcome.x, optimum.x)
     farkas = jnp.where(proved, farkas, 0)

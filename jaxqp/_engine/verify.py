@@ -123,19 +123,23 @@ def _within(values: Array, lower: Array, upper: Array) -> Array:
     return larger(lower, jnp.where(values > upper, upper, values))
 
 
+def noise_in(x: Float[Array, " n"], units: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The move of each variable that is mere rounding, in the given units and in balanced ones."""
+    size = jnp.minimum(jnp.minimum(largest(x), 1), largest(x / units) * units)
+    return data_noise(x.dtype) * size
+
+
 def noise_floor(
     problem: Stacked, x: Float[Array, " n"], units: Float[Array, " n"]
 ) -> Float[Array, " n"]:
     """A `least` for `check_optimum` that forgives limits which are only rounding, if there are any.
 
     A limit of 1e-16 where zero was meant can leave no point that meets every row by its own terms.
-    It must be that small in the given units and also in balanced ones.
     """
-    dtype = x.dtype
-    sizes = data_noise(dtype) * jnp.minimum(jnp.minimum(largest(x), 1), largest(x / units) * units)
-    rounding = problem.sizes(sizes)
+    moves = noise_in(x, units)
+    rounding = problem.sizes(moves)
     lower, upper = ((v != 0) & (jnp.abs(v) < rounding) for v in (problem.lower, problem.upper))
-    return jnp.where(some(lower | upper), sizes / default_tol(dtype), 0)
+    return jnp.where(some(lower | upper), moves / default_tol(x.dtype), 0)
 
 
 def error_scale(vector: Float[Array, " n"], units: Float[Array, " n"]) -> Float[Array, " n"]:
