@@ -70,7 +70,8 @@ def test_solve_and_gradient_export_for_accelerators(platform, dtype):
     function = jax.jit(jax.value_and_grad(lambda problem: loss(problem, smoothing=0.1)[0]))
     text = export.export(function, platforms=[platform])(problem).mlir_module()
     assert "stablehlo.while" in text and "xla_cpu_small_call" not in text
-    assert "bitcast_convert" not in text and ("f64" in text) == (dtype == np.float64)
+    assert "bitcast_convert" not in text
+    assert ("xf64>" in text) == (dtype == np.float64)  # in arrays: a Python float is a wide scalar
     calls = set(re.findall(r"stablehlo.custom_call @(\w+)", text))
     assert all("potrf" in call or "trsm" in call for call in calls)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
