@@ -32,7 +32,7 @@ def solve_batch(
     if is_spread(leaves, mesh):
         return _solve_spread(data, start, mu, method, mesh)
     if all(map(has_values, leaves)):
-        return find_optimum(data, method, start, exact_basis=False).solution
+        return find_optimum(data, method, start, exact_basis=False, at_once=True).solution
     return _solve(data, start, mu, method)
 
 
@@ -41,7 +41,8 @@ def _solve_spread(
     data: Data, start: WarmStart | None, mu: Scalar | None, method: Method, mesh: Mesh | None
 ) -> Solution:
     ranks = ranks_of(data), jax.tree.map(lambda _: 1, start), jax.tree.map(lambda _: 0, mu)
-    return over_devices(functools.partial(_solve, method=method), (data, start, mu), ranks, mesh)
+    solve = functools.partial(_solve, method=method)
+    return over_devices(solve, (data, start, mu), ranks, mesh, method.batching)
 
 
 # The rule below lies around the solve, so that a program without derivatives keeps no factors.
@@ -64,7 +65,9 @@ def _solve_jvp(method: Method, primals: tuple[Any, ...], tangents: tuple[Any, ..
     with in_type_of(data.c):
         # An eager call shares its program with a plain solve, and factors again only if it must.
         staged = not all(map(has_values, leaves))
-        solution, result, *_ = find_optimum(data, method, start, exact_basis=staged)
+        solution, result, *_ = find_optimum(
+            data, method, start, exact_basis=staged, at_once=not staged
+        )
         regularised = not staged and _may_hold(result.regularised)
         needs = Needs(method.batching, _may_hold(result.degenerate), regularised)
         fields, moves = jax.jvp(

@@ -1,36 +1,65 @@
-"""A way to make LLVM vectorise a short loop on a CPU."""
+"""Ways to make LLVM run the short loops of a CPU kernel on vectors."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Shaped
 
+from .._jax.control import optimisation_barrier
 from .._jax.form import current_form
 
 # LLVM unrolls a loop into scalar code, before it tries vectors, if that takes fewer than about 300
 # instructions. Up to 10 turns it does so in any case, and from 64 on never.
 SHORTEST, LONGEST, UNROLLED_SIZE = 11, 63, 300
+LANES = 4  # of float64, in the vectors that XLA prefers
 
 
-def vectorised(array: Float[Array, "... n"]) -> Float[Array, "... n"]:
+def vectorised(array: Shaped[Array, "... n"]) -> Shaped[Array, "... n"]:
     """The same array. A loop that computes or reads it runs on vectors, about twice as fast.
 
     Each entry passes a test of its index, which always holds. The test makes the loop too long to
     unroll, and once the loop is vectorised its indices are constants, and the test is folded away.
+    A kernel that is not `unrolled` needs none of this.
     """
-    n = array.shape[-1]
-    if not (current_form().on_cpu and SHORTEST <= n <= LONGEST):
+    n, form = array.shape[-1], current_form()
+    if not (form.on_cpu and form.unrolled and SHORTEST <= n <= LONGEST):
         return array
     bits = lax.bitcast_convert_type(array, jnp.dtype(f"int{8 * array.dtype.itemsize}"))
     zero = bits.astype(jnp.int32) * 2 & 1  # or XLA would compute the test apart
-    index, turns = (
-        lax.broadcasted_iota(jnp.int32, array.shape, array.ndim - 1),
-        UNROLLED_SIZE // (3 * n),
-    )
+    index = lax.broadcasted_iota(jnp.int32, array.shape, array.ndim - 1)
+    turns = UNROLLED_SIZE // (2 * n)
     holds = _scrambled(index + zero, turns) != _scrambled(np.array([-1], np.int32), turns)[0]
     return jnp.where(holds, array, 0)
+
+
+def entrywise(
+    function: Callable[[Array], Array], matrix: Float[Array, "r n"]
+) -> Float[Array, "r n"]:
+    """`function(matrix)` by one long loop, and not by a short one for each row."""
+    if not current_form().on_cpu:
+        return function(matrix)
+    entries = optimisation_barrier(optimisation_barrier(matrix).ravel())
+    return optimisation_barrier(function(entries)).reshape(matrix.shape)
+
+
+def fastest_size(n: int) -> int:
+    """XLA's product of a vector and a matrix is slow on the columns beyond a multiple of LANES.
+
+    A narrower matrix gains nothing by more columns, as its products are plain sums.
+    """
+    return n + -n % LANES if current_form().on_cpu and n > 2 * LANES else n
+
+
+def padded(array: Shaped[Array, "..."], *shape: int, value: int = 0) -> Shaped[Array, "..."]:
+    if array.shape == shape:
+        return array
+    blank = jnp.full(shape, value, array.dtype)
+    if array.ndim > 1:  # or XLA would test each entry for whether it is padding
+        blank = optimisation_barrier(blank)
+    return lax.dynamic_update_slice(blank, array, (0,) * len(shape))
 
 
 def _scrambled(index: Any, turns: int) -> Any:

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
+from .._jax.control import State, while_loop
 from .._jax.form import current_form
+from .simd import vectorised
 
 Scalar = Float[Array, ""]
 Index = Int[Array, ""]
@@ -43,6 +45,25 @@ def gather(vector: Shaped[Array, " n"], index: Int[Array, " k"]) -> Shaped[Array
 def first(mask: Bool[Array, " n"]) -> Index:
     """Index of the first true entry, or of the last entry if none is true."""
     return smallest(jnp.where(mask, indices(len(mask)), len(mask) - 1))
+
+
+def in_order(
+    places: Int[Array, " n"],
+    step: Callable[[Index, State], State],
+    state: State,
+    goes_on: Callable[[State], Flag | bool] = lambda _: True,
+) -> State:
+    """Apply `step(k, state)` for each k in place 0, then for each in place 1, and for no other."""
+    n = len(places)
+    turns = indices(n) + n * places.astype(jnp.int32)
+
+    def take_turn(carry: tuple[Index, State]) -> tuple[Index, State]:
+        now, state = carry
+        state = step(jnp.where(now < n, now, now - n), state)
+        return smallest(jnp.where(turns > now, turns, 2 * n)), state
+
+    start = smallest(turns), state
+    return while_loop(lambda carry: (carry[0] < 2 * n) & goes_on(carry[1]), take_turn, start)[1]
 
 
 def near_argmax(scores: Float[Array, " n"]) -> Index:
@@ -156,7 +177,9 @@ def _reduced(
         if len(array) % 2 and not may_repeat:
             tail = jnp.where(indices(half) > 0, tail, 0)
         array = combine(head, tail)
-    return lax.optimization_barrier(array[0]) if left == len(array) == 1 else reduce(array)
+    if left == len(array) == 1:
+        return lax.optimization_barrier(array[0])
+    return reduce(array if array.dtype == bool else vectorised(array))
 
 
 def _integer_like(array: Float[Array, "..."]) -> jnp.dtype:

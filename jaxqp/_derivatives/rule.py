@@ -26,10 +26,10 @@ from jaxtyping import Array, Float
 
 from .._arrays.vectors import Flag, Scalar
 from .._engine.result import Result, with_exact_basis
-from .._jax.batching import Stage
 from .._jax.form import Batching, full_precision, in_type_of
 from .._jax.kernel import run_program
 from .._jax.program import Program
+from .._jax.stages import Stage
 from .._linalg.basis import solve_kkt
 from .._model.data import Data
 from .._model.gram import Gram

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._arrays.vectors import Flag
 from .._derivatives.rule import Needs, with_derivatives
-from .._engine.attempts import solve_in_attempts
+from .._engine.attempts import solve_carefully
 from .._engine.driver import find_optimum
 from .._engine.guess import Guess
 from .._engine.result import Result, settled, to_solution
@@ -155,7 +155,7 @@ def _solve_anew(attempt: Attempt, inputs: tuple[Data, Method]) -> Attempt:
     )
     origin = jnp.zeros_like(problem.c)
     guess = Guess(origin, side, None if problem.caps is None else saturated, workspace.usable)
-    result, _ = solve_in_attempts(
+    result, _ = solve_carefully(
         problem, Layout.of(data), method, guess, NO_TAPE, steps=attempt.result.steps
     )
     return _finished(data, problem, result, result.status == Status.SOLVED, method)

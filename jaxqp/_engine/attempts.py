@@ -11,6 +11,7 @@ needs only one path, the test for which is a Python bool, and the other is not c
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from .._arrays.tolerances import target_tol
 from .._arrays.vectors import Flag, Index, some
@@ -22,7 +23,6 @@ from .._model.layout import Layout
 from .._model.solution import RUNNING, Status
 from .._model.stacked import Stacked
 from .careful import condition
-from .direct import Prepared
 from .guess import Guess
 from .plan import PATIENCE, Plan, first_plan
 from .refinement import polish
@@ -35,65 +35,62 @@ from .verify import Checked, noise_floor
 
 class Search(NamedTuple):
     result: Result  # while its status is RUNNING, it holds the next attempt's guess
-    plan: Plan
     tape: Tape
+    plan: Plan
 
 
-def solve_directly(
-    given: Stacked, layout: Layout, method: Method, guess: Guess, tape: Tape, prepared: Prepared
+def first_search(
+    problem: Stacked, guess: Guess, tape: Tape, direct: bool, steps: Index | int = 0
+) -> Search:
+    begin = unsolved(
+        problem, jnp.int32(RUNNING), jnp.int32(steps), jnp.zeros_like(guess.side), guess
+    )
+    return Search(begin, tape, first_plan(problem.c.dtype, direct, guess.warm))
+
+
+def next_attempt(
+    setting: Setting, search: Search, is_direct: Flag | bool, may_refactor: bool = False
+) -> Search:
+    """Screen a prepared problem and attempt it. The status is RUNNING if that settled nothing.
+
+    With `may_refactor`, a turn after the answer only factors its face, for the true Q.
+    """
+    assert setting.prepared is not None
+    problem, fault, farkas = screen(setting.problem, setting.prepared.matrices)
+    search = search._replace(result=_unless_faulty(search.result, fault, farkas))
+    search = _attempt(setting._replace(problem=problem), search, is_direct, may_refactor)
+    return search._replace(result=_unless_faulty(search.result, fault, farkas))
+
+
+def solve_carefully(
+    given: Stacked, layout: Layout, method: Method, guess: Guess, tape: Tape, steps: Index | int = 0
 ) -> tuple[Result, Tape]:
-    """The direct attempt alone. The status is RUNNING if it settled nothing."""
-    problem, fault, farkas = screen(given, prepared.matrices)
-    setting = Setting(problem, layout, method, guess.warm, prepared, None)
-    begin = unsolved(problem, fault, jnp.int32(0), farkas, guess)
-    plan = first_plan(problem.c.dtype, True, guess.warm)
-    result, _, tape = _attempt(setting, Search(begin, plan, tape), True)
+    """Solve any problem, or name what is wrong with it. `steps` were already spent."""
+    problem, fault, farkas = screen(given)
+    conditioning = None if method.takes_factors else condition(problem.with_matrix(), layout)
+    setting = Setting(problem, layout, method, guess.warm, None, conditioning)
+    search = first_search(problem, guess, tape, False, steps)
+    return while_loop(
+        lambda search: search.result.status == RUNNING,
+        lambda search: _attempt(setting, search, False),
+        search._replace(result=_unless_faulty(search.result, fault, farkas)),
+    )[:2]
+
+
+def _unless_faulty(result: Result, fault: Index, farkas: Float[Array, " k"]) -> Result:
     sound = fault == RUNNING
     return result._replace(
         status=jnp.where(sound, result.status, fault),
         x=jnp.where(sound, result.x, 0),
         farkas=jnp.where(sound, result.farkas, farkas),
-    ), tape
-
-
-def solve_in_attempts(
-    given: Stacked,
-    layout: Layout,
-    method: Method,
-    guess: Guess,
-    tape: Tape,
-    prepared: Prepared | None = None,
-    steps: Index | int = 0,
-    exact_basis: bool = False,
-) -> tuple[Result, Tape]:
-    """Solve any problem, or name what is wrong with it. `steps` were already spent.
-
-    With `prepared`, the first attempt is direct. With `exact_basis`, an answer whose basis is
-    regularised takes one more turn, which only factors its face.
-    """
-    problem, fault, farkas = screen(given, None if prepared is None else prepared.matrices)
-    conditioning = None if method.takes_factors else condition(problem.with_matrix(), layout)
-    setting = Setting(problem, layout, method, guess.warm, prepared, conditioning)
-
-    def unfinished(search: Search) -> Flag:
-        running = search.result.status == RUNNING
-        return running | search.result.needs_exact_basis if exact_basis else running
-
-    def attempt(search: Search) -> Search:
-        is_direct = prepared is not None and search.plan.attempts == 0
-        return _attempt(setting, search, is_direct, exact_basis)
-
-    begin = unsolved(problem, fault, jnp.int32(steps), farkas, guess)
-    plan = first_plan(problem.c.dtype, prepared is not None, guess.warm)
-    result, _, tape = while_loop(unfinished, attempt, Search(begin, plan, tape))
-    return result._replace(x=jnp.where(fault == RUNNING, result.x, 0)), tape
+    )
 
 
 def _attempt(
     setting: Setting, search: Search, is_direct: Flag | bool, may_refactor: bool = False
 ) -> Search:
     """A turn skips the method if its face was blocked, or if it only `refactors` an answer's."""
-    (last, plan, tape), problem, method = search, setting.problem, setting.method
+    (last, tape, plan), problem, method = search, setting.problem, setting.method
     guess = Guess(last.x, last.basis.side, last.saturated, setting.guessed)
     refactors = may_refactor and last.status == Status.SOLVED
     skips = plan.blocked | (last.status != RUNNING)
@@ -124,7 +121,7 @@ def _attempt(
     (status, x, side, saturated, farkas, ray), plan = update_if(unclear, look_closer, (claim, plan))
     result = result._replace(status=status, x=x, saturated=saturated, farkas=farkas, ray=ray)
     result = result._replace(basis=face._replace(side=side), regularised=regularised)
-    return Search(result, plan, tape)
+    return Search(result, tape, plan)
 
 
 def _checked(

@@ -18,15 +18,15 @@ from .._arrays.tolerances import (
     negligible,
     noise,
 )
-from .._arrays.vectors import Flag, Index, inner, largest, take
+from .._arrays.vectors import Flag, Index, indices, inner, largest, take
 from .._jax.control import repeat, select, update_if, while_loop
-from .._linalg.basis import Basis, empty_basis, hold, no_change, project
-from .._linalg.cholesky import inverse_cholesky, inverse_diagonal
+from .._linalg.basis import CURVED, Basis, empty_basis, hold, no_change, project
+from .._linalg.cholesky import inverse_cholesky, inverse_diagonal, with_last_held
 from .._linalg.face import diagonal
 from .._methods.base import Factors
 from .._model.gram import Gram
 from .._model.layout import Layout
-from .._model.stacked import Stacked, row_norms
+from .._model.stacked import Stacked, entry_sizes, row_norms
 from .screen import Survey, survey
 
 
@@ -38,6 +38,7 @@ class Cost(NamedTuple):
     column_sums: Float[Array, " n"]  # of `|Q|`
     usable: Flag
     linear: Flag  # Q is zero
+    last: Float[Array, " n"] | None  # the sides of guessed bounds, whose variables come last
 
 
 class Prepared(NamedTuple):
@@ -47,24 +48,23 @@ class Prepared(NamedTuple):
     cost: Cost  # without its directions, which the basis replaces
 
 
-def factor_cost(Q: Float[Array, "n n"], regularise: bool) -> Cost:
+def factor_cost(Q: Float[Array, "n n"], regularise: bool, last: Float[Array, " n"] | None) -> Cost:
     n, dtype, own = len(Q), Q.dtype, diagonal(Q)
-    column_sums = abs(Q) @ jnp.ones_like(own)
+    column_sums = entry_sizes(Q) @ jnp.ones_like(own)
     linear = largest(own) == 0
     least = max(negligible(dtype), entry_rounding(dtype))
     least = dependence_tol(dtype) ** 2 if isinstance(Q, Gram) else least
 
     def factor(weights: Float[Array, " n"] | None) -> tuple[Array, Array, Flag]:
-        directions = inverse_cholesky(Q, weights, least)
+        directions = inverse_cholesky(Q, weights, least, None if last is None else last != 0)
         inverse = inverse_diagonal(directions)
         # Rounding lets Cholesky succeed on some singular matrices; then the inverse is huge.
         return directions, inverse, inner(inverse, own) < 1 / least
 
     if not regularise:
         directions, inverse, definite = factor(None)
-        return Cost(
-            directions, None, jnp.sqrt(inverse), lax.rsqrt(own), column_sums, definite, linear
-        )
+        spread, units = jnp.sqrt(inverse), lax.rsqrt(own)
+        return Cost(directions, None, spread, units, column_sums, definite, linear, last)
 
     # A variable that Q leaves out has no scale of its own, and borrows the largest.
     stiffness = jnp.where(column_sums > 0, own, jnp.where(largest(own) > 0, largest(own), 1))
@@ -80,7 +80,8 @@ def factor_cost(Q: Float[Array, "n n"], regularise: bool) -> Cost:
     )
     usable = inner(inverse, own) < jnp.inf
     spread, units = jnp.sqrt(inverse), lax.rsqrt(stiffness)
-    return Cost(directions, weights_at(attempts - 1), spread, units, column_sums, usable, linear)
+    weights = weights_at(attempts - 1)
+    return Cost(directions, weights, spread, units, column_sums, usable, linear, last)
 
 
 def hold_equalities(cost: Cost, rows: Float[Array, "m n"], layout: Layout) -> Prepared:
@@ -92,11 +93,24 @@ def hold_equalities(cost: Cost, rows: Float[Array, "m n"], layout: Layout) -> Pr
         independent = normal.rate > (dependence_tol(rows.dtype) * take(norms, k)) ** 2
         return select(independent, hold(basis, normal, k, 1.0), no_change(basis)).applied_to(basis)
 
-    basis = empty_basis(cost.directions, layout.k)
+    basis = _first_basis(cost, layout)
     if layout.p:
         basis = repeat(layout.p, hold_next, basis)
     return Prepared(
         basis, norms, survey(rows, cost.column_sums), cost._replace(directions=cost.units)
+    )
+
+
+def _first_basis(cost: Cost, layout: Layout) -> Basis:
+    """It holds the guessed bounds, each in the slot of its variable."""
+    if cost.last is None:
+        return empty_basis(cost.directions, layout.k)
+    held, slots, rows = cost.last != 0, indices(layout.n), (layout.p + layout.m, 0)
+    return Basis(
+        with_last_held(cost.directions, held),
+        jnp.where(held, rows[0] + slots, CURVED),
+        jnp.pad(jnp.where(held, slots, -1), rows, constant_values=-1),
+        jnp.pad(cost.last, rows),
     )
 
 

@@ -5,22 +5,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._arrays.vectors import Flag
-from .._jax.batching import Stage
-from .._jax.kernel import run_program
+from .._jax.form import current_form
+from .._jax.kernel import run_at_once, run_program
 from .._jax.program import Program
+from .._jax.stages import Loop, Stage, is_as_shared
 from .._methods.base import NO_TAPE, Method, Tape, tol_of
 from .._model.data import Data, ranks_of
 from .._model.gram import Gram
 from .._model.layout import Layout, stack, stack_rows
 from .._model.solution import RUNNING, Solution, Status, WarmStart
 from .._model.stacked import symmetric_part
-from .attempts import solve_directly, solve_in_attempts
+from .attempts import Search, first_search, next_attempt, solve_carefully
 from .direct import Cost, Prepared, factor_cost, hold_equalities
-from .guess import Guess, no_guess, read_guess
+from .guess import Guess, bound_sides, no_guess, read_guess
 from .result import Result, settled, to_solution, unsolved, with_exact_basis
+from .runs import Setting
 
 
 class Task(NamedTuple):
@@ -45,16 +47,17 @@ def find_optimum(
     tape: Tape = NO_TAPE,
     *,
     exact_basis: bool = True,
+    at_once: bool = False,
 ) -> Optimum:
     """Solve a problem. Without a tape, the arrays may have leading batch axes.
 
-    Without `exact_basis`, the result may be `regularised`.
+    Without `exact_basis`, the result may be `regularised`. `at_once` is for arrays with values.
     """
     task = Task(data, Layout.of(data), method, warm_start, tape)
     ranks = None
     if tape.length is None:
-        ranks = ranks_of(data), jax.tree.map(lambda _: 1, warm_start)
-    return run_program(_program(method, exact_basis), task, ranks)
+        ranks = (*ranks_of(data), *(1 for _ in jax.tree.leaves(warm_start)))
+    return (run_at_once if at_once else run_program)(_program(method, exact_basis), task, ranks)
 
 
 @functools.cache
@@ -67,25 +70,35 @@ def _program(method: Method, exact_basis: bool) -> Program:
         return program((_DEFINITE_COST, rows, Stage(_solve_directly), Stage(_answer)))
     end = (_EXACT_BASIS, Stage(_answer)) if exact_basis else (Stage(_answer),)
     rarely = Stage(_solve_carefully, only_if=lambda carry: carry[0].status == RUNNING)
+    attempts = Loop(
+        _start, functools.partial(_attempt, exact_basis), functools.partial(_goes_on, exact_basis)
+    )
     return program(
-        (_ANY_COST, rows, Stage(functools.partial(_solve, exact_basis)), Stage(_answer)),
+        (_ANY_COST, rows, attempts, Stage(_answer)),
         lock_step=(_ANY_COST, rows, Stage(_solve_directly), rarely, *end),
         first=program((_ANY_COST, rows, Stage(_solve_directly), *end)),
     )
 
 
-def _take_cost(regularise: bool, _: None, Q: Float[Array, "n n"]) -> tuple[Array, Cost]:
-    Q = symmetric_part(Q)
-    return Q, factor_cost(Q, regularise)
+def _take_cost(regularise: bool, _: None, inputs: tuple[Array, Any]) -> tuple[Array, Cost]:
+    Q, bounds = symmetric_part(inputs[0]), inputs[1]
+    return Q, factor_cost(Q, regularise, None if bounds is None else bound_sides(Q.dtype, *bounds))
 
 
-def _matrix(task: Task) -> Float[Array, "n n"]:
-    Q = task.data.Q
-    return Q.without_target() if isinstance(Q, Gram) else Q
+def _cost_inputs(task: Task) -> tuple[Any, Any]:
+    """The matrix, and any guess of the active bounds that costs no more factors than it does."""
+    Q, bounds = (
+        task.data.Q,
+        (getattr(task.warm_start, "active_box", None), task.data.lb, task.data.ub),
+    )
+    if isinstance(Q, Gram):
+        return Q.without_target(), None
+    guessed = bounds[0] is not None and task.layout.bounded and current_form().sequential
+    return Q, bounds if guessed and is_as_shared(bounds, Q) else None
 
 
-_ANY_COST = Stage(functools.partial(_take_cost, True), _matrix)
-_DEFINITE_COST = Stage(functools.partial(_take_cost, False), _matrix)
+_ANY_COST = Stage(functools.partial(_take_cost, True), _cost_inputs)
+_DEFINITE_COST = Stage(functools.partial(_take_cost, False), _cost_inputs)
 
 
 def _take_rows(carry: tuple[Array, Cost], constraints: tuple[Any, ...]) -> tuple[Array, Prepared]:
@@ -93,19 +106,26 @@ def _take_rows(carry: tuple[Array, Cost], constraints: tuple[Any, ...]) -> tuple
     return Q, hold_equalities(cost, stack_rows(layout.n, Q.dtype, A, G), layout)
 
 
-def _posed(carry: tuple[Array, Prepared], task: Task) -> tuple[Any, ...]:
-    (Q, prepared), (data, layout, method, warm_start, tape) = carry, task
-    problem = stack(data, Q)
-    return problem, layout, method, read_guess(problem, layout, warm_start), tape, prepared
+def _start(task: Task) -> Search:
+    problem = stack(task.data)
+    return first_search(problem, read_guess(problem, task.layout, task.warm_start), task.tape, True)
 
 
-def _solve(exact_basis: bool, carry: tuple[Array, Prepared], task: Task) -> tuple[Result, Tape]:
-    problem, layout, method, guess, tape, prepared = _posed(carry, task)
-    return solve_in_attempts(problem, layout, method, guess, tape, prepared, 0, exact_basis)
+def _setting(carry: tuple[Array, Prepared], task: Task) -> Setting:
+    (Q, prepared), guessed = carry, bool(jax.tree.leaves(task.warm_start))
+    return Setting(stack(task.data, Q), task.layout, task.method, guessed, prepared, None)
+
+
+def _attempt(exact_basis: bool, carry: tuple[Array, Prepared], task: Task, last: Search) -> Search:
+    return next_attempt(_setting(carry, task), last, last.plan.attempts == 0, exact_basis)
+
+
+def _goes_on(exact_basis: bool, search: Search) -> Flag:
+    return (search.result.status == RUNNING) | (exact_basis and search.result.needs_exact_basis)
 
 
 def _solve_directly(carry: tuple[Array, Prepared], task: Task) -> tuple[Result, Tape]:
-    return solve_directly(*_posed(carry, task))
+    return next_attempt(_setting(carry, task), _start(task), True)[:2]
 
 
 def _solve_carefully(carry: tuple[Result, Tape] | None, task: Task) -> tuple[Result, Tape]:
@@ -116,7 +136,7 @@ def _solve_carefully(carry: tuple[Result, Tape] | None, task: Task) -> tuple[Res
     if carry is not None:
         (result, tape), steps = carry, carry[0].steps
         guess = Guess(guess.x, result.basis.side, result.saturated, True)
-    return solve_in_attempts(problem, layout, method, guess, tape, steps=steps)
+    return solve_carefully(problem, layout, method, guess, tape, steps)
 
 
 _EXACT_BASIS = Stage(
@@ -125,8 +145,8 @@ _EXACT_BASIS = Stage(
 )
 
 
-def _answer(carry: tuple[Result, Tape], task: Task) -> Optimum:
-    (result, tape), problem = carry, stack(task.data)
+def _answer(carry: tuple[Result, Tape] | Search, task: Task) -> Optimum:
+    (result, tape), problem = carry[:2], stack(task.data)
     unfinished = result.status == RUNNING
     result = result._replace(status=jnp.where(unfinished, Status.INACCURATE, result.status))
     result = settled(problem, result, tol_of(task.method, problem))

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._arrays.tolerances import data_noise, default_tol, spillover
 from .._arrays.vectors import Flag, every
 from .._model.layout import Layout
 from .._model.solution import WarmStart
-from .._model.stacked import Saturated, Stacked
+from .._model.stacked import NO_LIMIT, Saturated, Stacked
 
 
 class Guess(NamedTuple):
@@ -26,6 +27,15 @@ def no_guess(problem: Stacked) -> Guess:
     return Guess(
         jnp.zeros_like(problem.c), nowhere, None if problem.caps is None else nowhere, False
     )
+
+
+def bound_sides(
+    dtype: DTypeLike, active_box: Array, lb: Array | None, ub: Array | None
+) -> Float[Array, " n"]:
+    """The bounds' part of a guess's `side`, which needs nothing else of the problem."""
+    at_upper = False if ub is None else (active_box > 0) & (jnp.abs(ub) < NO_LIMIT)
+    at_lower = False if lb is None else (active_box < 0) & (jnp.abs(lb) < NO_LIMIT)
+    return jnp.zeros(len(active_box), dtype) + at_upper - at_lower
 
 
 def read_guess(problem: Stacked, layout: Layout, start: WarmStart | None) -> Guess:

@@ -15,6 +15,7 @@ from .._model.stacked import Stacked
 from .careful import Conditioning, careful_factors, condition, run_scaled
 from .direct import Prepared, direct_factors
 from .guess import Guess
+from .padding import with_idle_variables, without_idle_variables
 from .plan import Plan
 
 # A run gets a share of the usual budget, so that one that cycles leaves steps for a fresh one.
@@ -84,19 +85,23 @@ def _run_on_factors(
         factors = careful_factors(problem, conditioning, start.x, plan)
         return factors, scaling.units, curvature.c, curvature.convex
 
-    def hold_guess(basis: Basis) -> Basis:
-        return hold_all(problem, basis, start.side, factors.norms, factors.pivot_tol)
-
     factors, units, slopes, convex = cond(is_direct, directly, carefully)
     # A careful run holds the pinned constraints first even if it has no guess.
     warm = guessed is True or guessed | (is_direct ^ True)
+    tape = tape if tape.length is None else tape._replace(units=jnp.ones_like(units))
+    wide, x, factors = with_idle_variables(problem, start.x, factors)
+
+    def hold_guess(basis: Basis) -> Basis:
+        return hold_all(wide, basis, start.side, factors.norms, factors.pivot_tol)
+
     start = start._replace(
+        x=x,
         warm=warm,
         max_steps=jnp.where(convex, start.max_steps, -1),
         factors=factors._replace(basis=update_if(warm, hold_guess, factors.basis)),
         holds_some=bool(layout.p) or warm,
     )
-    tape = tape if tape.length is None else tape._replace(units=jnp.ones_like(units))
-    outcome, tape = method.run(problem, start, tape)
+    outcome, tape = method.run(wide, start, tape)
+    outcome = without_idle_variables(outcome, problem.n)
     regularised = jnp.array(False) if factors.weights is None else some(factors.weights > 0)
     return Run(outcome, units, slopes, convex, regularised), tape

@@ -9,7 +9,7 @@ from .._arrays.tolerances import data_noise
 from .._arrays.vectors import Flag, Index, every, first, indices, largest
 from .._jax.control import optimisation_barrier, update_if
 from .._model.solution import RUNNING, Status, status_of
-from .._model.stacked import Stacked
+from .._model.stacked import Stacked, entry_sizes
 
 
 class Survey(NamedTuple):
@@ -27,7 +27,7 @@ class Screened(NamedTuple):
 
 def survey(rows: Float[Array, "m n"], column_sums: Float[Array, " n"]) -> Survey:
     """`column_sums` are those of `|Q|`."""
-    sums = jnp.abs(rows) @ jnp.ones_like(column_sums)
+    sums = entry_sizes(rows) @ jnp.ones_like(column_sums)
     return Survey(every(jnp.concatenate([sums, column_sums]) < jnp.inf), sums == 0)
 
 

@@ -125,8 +125,7 @@ def _within(values: Array, lower: Array, upper: Array) -> Array:
 
 def noise_in(x: Float[Array, " n"], units: Float[Array, " n"]) -> Float[Array, " n"]:
     """The move of each variable that is mere rounding, in the given units and in balanced ones."""
-    size = jnp.minimum(jnp.minimum(largest(x), 1), largest(x / units) * units)
-    return data_noise(x.dtype) * size
+    return data_noise(x.dtype) * jnp.minimum(_largest_in_both(x, units), 1)
 
 
 def noise_floor(
@@ -145,8 +144,12 @@ def noise_floor(
 def error_scale(vector: Float[Array, " n"], units: Float[Array, " n"]) -> Float[Array, " n"]:
     """Each entry's magnitude, plus a share of the largest, as far as both `units` and the given
     ones justify it. A search may go by this; no claim rests on it."""
-    shared = jnp.minimum(largest(vector), largest(vector / units) * units)
+    shared = _largest_in_both(vector, units)
     return optimisation_barrier(jnp.abs(vector) + spillover(vector.dtype) * shared)
+
+
+def _largest_in_both(vector: Float[Array, " n"], units: Float[Array, " n"]) -> Float[Array, " n"]:
+    return jnp.minimum(largest(vector), largest(vector / units) * units)
 
 
 def worst_ratio(errors: Float[Array, " k"], sizes: Float[Array, " k"]) -> Scalar:

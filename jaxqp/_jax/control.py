@@ -16,11 +16,14 @@ while_loop = lax.while_loop
 
 
 def repeat(
-    count: Int[ArrayLike, ""], step: Callable[[Int[Array, ""], State], State], state: State
+    count: Int[ArrayLike, ""],
+    step: Callable[[Int[Array, ""], State], State],
+    state: State,
+    goes_on: Callable[[State], Bool[ArrayLike, ""]] = lambda _: True,
 ) -> State:
-    """Apply `step(k, state)` for k = 0, ..., count - 1."""
+    """Apply `step(k, state)` for k = 0, ..., count - 1, as long as it `goes_on`."""
     return while_loop(
-        lambda carry: carry[0] < count,
+        lambda carry: (carry[0] < count) & goes_on(carry[1]),
         lambda carry: (carry[0] + 1, step(*carry)),
         (jnp.int32(0), state),
     )[1]

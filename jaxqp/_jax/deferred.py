@@ -3,18 +3,17 @@
 They go through it in groups of one fixed size, so it is compiled once for every size of batch.
 """
 
-import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .batching import batch_sizes
 from .broadcast import Axes
 from .form import Form
 from .program import Call
+from .stages import batch_sizes
 
 # The entries of input in a group. In turn, a group only has to outweigh the cost of a call, and
 # its padding is skipped; in lock step it has to fill a device.
@@ -23,15 +22,17 @@ LARGEST_GROUP = 256
 
 
 def finish_members(
-    call: Call, arrays: Sequence[jax.Array], axes: Sequence[Axes], results: Sequence[jax.Array]
+    solve_group: Callable[[Call, list[jax.Array], jax.Array], list[jax.Array]],
+    call: Call,
+    arrays: Sequence[jax.Array],
+    axes: Sequence[Axes],
+    results: Sequence[jax.Array],
 ) -> Sequence[jax.Array]:
-    with jax.transfer_guard_device_to_host("allow"):
-        members = np.flatnonzero(np.asarray(results[-1]))
+    members = marked(results[-1])
     if not len(members):
         return results
     (device,) = results[0].devices()
-    on_cpu = device.platform == "cpu"
-    on_host = Form.choose(call.program.batching, on_cpu, call.dtype).on_cpu
+    on_host = Form.choose(call.program.batching, device.platform == "cpu", call.dtype).on_cpu
     entries = sum(math.prod(shape) for shape, _ in call.members)
     size = (ENTRIES_IN_TURN if on_host else ENTRIES_IN_LOCK_STEP) // entries
     size, batch = min(max(size, 1), LARGEST_GROUP), batch_sizes([a.shape for a in arrays], axes)
@@ -47,14 +48,13 @@ def finish_members(
         index = np.unravel_index(np.pad(group, (0, size - count), "edge"), batch or (1,))
         index = index if on_host else jax.device_put(index, place)
         inputs = jax.device_put((gather(sources, index, tuple(axes)), np.int32(count)), place)
-        merged = scatter(merged, _solve_group(call, on_cpu, *inputs), index[: len(batch)], count)
+        merged = scatter(merged, solve_group(call, *inputs), index[: len(batch)], count)
     return jax.device_put(merged, place)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _solve_group(call: Call, on_cpu: bool, arrays: list[jax.Array], count: jax.Array) -> list:
-    everything = range(len(call.results[0]))
-    return call.run(on_cpu, arrays, [(True,)] * len(arrays), everything, count)
+def marked(flags: jax.Array) -> np.ndarray:
+    with jax.transfer_guard_device_to_host("allow"):
+        return np.asarray(flags).ravel().nonzero()[0]
 
 
 def _gather(arrays: Sequence, index: tuple, axes: tuple[Axes, ...]) -> list:

@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import AbstractMesh, AxisType, Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from .broadcast import leading_shapes, over_leading_axes
+from .form import Batching, is_sequential
 
 
 def read_mesh(mesh: Mesh | None) -> Mesh | None:
@@ -26,7 +27,11 @@ def is_spread(leaves: list[jax.Array], mesh: Mesh | None) -> bool:
 
 
 def over_devices(
-    function: Callable[..., Any], arguments: tuple[Any, ...], ranks: Any, mesh: Mesh | None
+    function: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    ranks: Any,
+    mesh: Mesh | None,
+    batching: Batching,
 ) -> Any:
     """`over_leading_axes`, with the first axis spread over all of `mesh`.
 
@@ -48,7 +53,9 @@ def over_devices(
 
     run = on_one_device
     if any(split) and not context.manual_axes:
-        if mesh is not None:
+        if mesh is not None and batch[0] % mesh.size and _takes_turns(mesh, batching):
+            run = _replicated(run, _automatic(mesh))
+        elif mesh is not None:
             run = _spread(run, split, batch[0], _automatic(mesh), mesh.axis_names)
         elif typed is not None and sharded_over:
             run = _spread(run, split, batch[0], _automatic(typed), sharded_over)
@@ -82,6 +89,16 @@ def _spread(
         return jnp.concatenate([leaf, jnp.repeat(lax.stop_gradient(leaf[-1:]), padding, axis=0)])
 
     return lambda *leaves: jax.tree.map(lambda out: out[:size], sharded(*map(pad, leaves, split)))
+
+
+def _takes_turns(mesh: Mesh, batching: Batching) -> bool:
+    return is_sequential(batching, mesh.devices.flat[0].platform == "cpu")
+
+
+def _replicated(function: Callable[..., Any], mesh: Mesh | AbstractMesh) -> Callable[..., Any]:
+    """Padding would copy the batch. Each kernel then takes its share in place: see `in_shares`."""
+    everywhere = NamedSharding(mesh, PartitionSpec())
+    return lambda *leaves: function(*lax.with_sharding_constraint(leaves, everywhere))
 
 
 def _automatic(mesh: Mesh | AbstractMesh) -> Mesh | AbstractMesh:

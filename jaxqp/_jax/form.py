@@ -13,16 +13,21 @@ from .broadcast import usual_promotion
 Batching = Literal["auto", "sequential", "lock_step"]
 
 
+def is_sequential(batching: Batching, on_cpu: bool) -> bool:
+    return on_cpu if batching == "auto" else batching == "sequential"
+
+
 class Form(NamedTuple):
     sequential: bool  # one problem after another, or else all in lock step
     on_cpu: bool
     given: np.dtype | None  # the type of the data, if that is float32 and computed in float64
     alone: bool = False  # the kernel is for one problem, so the cost of a call matters
+    unrolled: bool = True  # LLVM may unroll the loops over a vector's entries
 
     @staticmethod
     def choose(batching: Batching, on_cpu: bool, dtype: DTypeLike) -> "Form":
         """On a CPU float64 is the faster type, since it needs no refinement."""
-        sequential = on_cpu if batching == "auto" else batching == "sequential"
+        sequential = is_sequential(batching, on_cpu)
         widens = sequential and on_cpu and dtype == np.float32
         return Form(sequential, sequential and on_cpu, np.dtype(dtype) if widens else None)
 

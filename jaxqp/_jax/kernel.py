@@ -16,24 +16,57 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from .batching import Stage, batch_sizes
 from .broadcast import Axes, batch_axes, vary_alike
-from .deferred import finish_members
-from .form import Batching
-from .partitioning import unpartitioned
+from .deferred import finish_members, marked
+from .form import Batching, is_sequential
+from .partitioning import in_shares
 from .program import Call, Program, call_of
+from .short_products import with_short_products
+from .stages import Share, Stage, batch_sizes
 
 
 def run_program(program: Program, inputs: Any, ranks: Any = None) -> Any:
     """The program's results. With `ranks`, each input's for one problem, they may be a batch."""
+    call, arrays, axes = _describe(program, inputs, ranks)
+    leaves, results = call.results
+    kept = tuple(range(len(leaves)))
+    return results.unflatten(_kernel.bind(*arrays, call=call, axes=axes, kept=kept))
+
+
+def run_at_once(program: Program, inputs: Any, ranks: Any) -> Any:
+    """`run_program` for inputs that have values, with far less Python to a call."""
+    results = _jitted(program.first or program, ranks)(inputs)
+    if program.first is None:
+        return results
+    try:
+        if not marked(results[-1]).size:
+            return results
+    except jax.errors.TracerArrayConversionError:  # a `jit` has closed over the inputs
+        return run_program(program, inputs, ranks)
+    if results[-1].sharding.num_devices > 1:
+        return run_program(program, inputs, ranks)
+    leaves, structure = jax.tree.flatten(results)
+    return jax.tree.unflatten(
+        structure, finish_members(_solve_group, *_describe(program, inputs, ranks), leaves)
+    )
+
+
+def _describe(
+    program: Program, inputs: Any, ranks: Any
+) -> tuple[Call, list[jax.Array], tuple[Axes, ...]]:
     arrays, structure = jax.tree.flatten(inputs)
     arrays = vary_alike([a if isinstance(a, jax.Array) else jnp.asarray(a) for a in arrays])
     arrays, axes = (arrays, [()] * len(arrays)) if ranks is None else batch_axes(arrays, ranks)
     members = tuple((a.shape[sum(has) :], a.dtype) for a, has in zip(arrays, axes, strict=True))
-    call = call_of(program, structure, members)
-    leaves, results = call.results
-    kept = tuple(range(len(leaves)))
-    return results.unflatten(_kernel.bind(*arrays, call=call, axes=tuple(axes), kept=kept))
+    return call_of(program, structure, members), arrays, tuple(axes)
+
+
+@functools.lru_cache(maxsize=4096)
+def _jitted(program: Program, ranks: Any) -> Callable[[Any], Any]:
+    def kernel(inputs: Any) -> Any:
+        return run_program(program, inputs, ranks)
+
+    return jax.jit(kernel)
 
 
 def run_kernel(function: Callable[[Any], Any], inputs: Any, batching: Batching) -> Any:
@@ -113,14 +146,16 @@ def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | N
 
 def _lower(on_cpu: bool, context: Any, *operands: Any, call: Call, axes: Any, kept: Any) -> Any:
     devices = getattr(context.module_context.axis_context, "num_devices", 1)  # none in shard_map
-    in_turn = call.program.batching == "sequential" or (on_cpu and call.program.batching == "auto")
+    in_turn = is_sequential(call.program.batching, on_cpu)
+
+    def run(arrays: Sequence[jax.Array], share: Share | None = None) -> list[jax.Array]:
+        return call.run(on_cpu, arrays, axes, kept, share)
 
     def traced(*arrays: jax.Array) -> list[jax.Array]:
-        if 0 in batch_sizes([array.shape for array in arrays], axes):
+        batch = batch_sizes([array.shape for array in arrays], axes)
+        if 0 in batch:
             return [jnp.zeros(aval.shape, aval.dtype) for aval in context.avals_out]
-        if not in_turn or devices == 1:
-            return call.run(on_cpu, arrays, axes, kept)
-        return unpartitioned(call.run(on_cpu, unpartitioned(arrays, devices), axes, kept), devices)
+        return in_shares(run, arrays, batch, devices) if in_turn and devices > 1 else run(arrays)
 
     # Within the kernel nothing needs to know how its arrays vary over the mesh of a `shard_map`.
     def plain(avals: Sequence[Any]) -> list[Any]:
@@ -132,6 +167,8 @@ def _lower(on_cpu: bool, context: Any, *operands: Any, call: Call, axes: Any, ke
     size_type = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))
     sizes = [stablehlo.convert(size_type, size) for size in context.dim_var_values]
     context = context.replace(dim_var_values=sizes)
+    if on_cpu and in_turn and axes[0]:  # a call for one problem cannot afford sums; see `Form`
+        context = with_short_products(context)
     with jax.enable_x64(True):
         return mlir.lower_fun(traced)(context, *operands)
 
@@ -145,7 +182,7 @@ def _evaluate(*arrays: jax.Array, call: Call, axes: Any, kept: Any) -> Sequence[
             return _compiled(call, axes, kept)(*arrays)
         everything = tuple(range(len(call.results[0])))
         quick = _compiled(call_of(first, call.structure, call.members), axes, everything)
-        results = finish_members(call, arrays, axes, quick(*arrays))
+        results = finish_members(_solve_group, call, arrays, axes, quick(*arrays))
     return [results[at] for at in kept]
 
 
@@ -155,6 +192,12 @@ def _compiled(call: Call, axes: Any, kept: Any) -> Callable[..., Sequence[jax.Ar
         return _kernel.bind(*arrays, call=call, axes=axes, kept=kept)
 
     return jax.jit(kernel)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve_group(call: Call, arrays: list[jax.Array], count: jax.Array) -> list[jax.Array]:
+    axes, everything = (*[(True,)] * len(arrays), (False,)), tuple(range(len(call.results[0])))
+    return _kernel.bind(*arrays, count, call=call, axes=axes, kept=everything)
 
 
 _kernel = Primitive("jaxqp_kernel")

@@ -14,21 +14,25 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from .control import optimisation_barrier
+from .form import current_form
 
 # From this many entries on, XLA may hand a reduction to a library, which a kernel cannot call.
 LIBRARY_REDUCTION = 4096
+LONGEST_UNROLLED = 12  # LLVM seldom vectorises a loop of fewer than 16 turns
 
 
-def as_one_kernel(function: Callable[..., Any], arrays: Sequence[jax.Array]) -> Any:
-    """`function(*arrays)`, marked if XLA can compile it so."""
+def as_one_kernel(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+    """`function(*arguments)`, marked if XLA can compile it so."""
+    arrays, structure = jax.tree.flatten(arguments)
 
     @jax.jit
     def call(*passed: jax.Array) -> tuple[Any, jax.Array]:
         # JAX 0.10 aborts on a kernel with an unused argument, so each is read once.
-        read = sum(array[(0,) * array.ndim].astype(jnp.float32) for array in passed)
+        read = jnp.asarray(sum(array[(0,) * array.ndim].astype(jnp.float32) for array in passed))
+        read = read if current_form().unrolled else _scattered(read)
         rest = iter(passed)
         filled = [jnp.zeros_like(array) if _is_empty(array) else next(rest) for array in arrays]
-        return function(*filled), jnp.asarray(read)
+        return function(*jax.tree.unflatten(structure, filled)), read
 
     # The barrier stops XLA from folding constants in, which would leave arguments unused.
     passed = optimisation_barrier([array for array in arrays if not _is_empty(array)])
@@ -37,6 +41,16 @@ def as_one_kernel(function: Callable[..., Any], arrays: Sequence[jax.Array]) -> 
         return results
     results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
     return optimisation_barrier((results, read))[0]  # or JAX would drop the reading
+
+
+def may_unroll(size: int = 0) -> bool:
+    """Longer vectors are as fast in loops, which compile much sooner. Older XLA has no choice."""
+    return size <= LONGEST_UNROLLED or jax.__version_info__ < (0, 12, 1)
+
+
+def _scattered(value: jax.Array) -> jax.Array:
+    """XLA turns unrolling off for a scatter, and with it for the rest of its kernel."""
+    return jnp.zeros(2, value.dtype).at[jnp.full(2, value, jnp.int32)].add(value)
 
 
 def _is_empty(array: jax.Array) -> bool:

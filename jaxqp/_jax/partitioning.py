@@ -1,20 +1,44 @@
-"""A fence that keeps XLA's automatic partitioner out of a kernel.
+"""A sequential kernel in a program for several devices.
 
-Left alone, it would put a collective inside the loop over a sharded batch: slow at best, and a
-compilation error on JAX 0.10.
+Left alone, XLA's automatic partitioner would put a collective inside the loop over a sharded batch:
+slow at best, and a compilation error on JAX 0.10. So each device gets the arrays whole.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import jax
 from jax import lax
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
+from .stages import Share
 
-def unpartitioned(arrays: Sequence[jax.Array], devices: int) -> list[jax.Array]:
-    """The same arrays, whole on each of the program's devices."""
-    whole: PartitionSpec | NamedSharding = PartitionSpec()
-    if not jax.sharding.get_abstract_mesh().auto_axes:
+Arrays = Sequence[jax.Array]
+
+
+def in_shares(
+    run: Callable[[Arrays, Share | None], Arrays],
+    arrays: Arrays,
+    batch: tuple[int, ...],
+    devices: int,
+) -> list[jax.Array]:
+    """Each device runs on its share of the first axis, where it lies, and all get the results."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if not mesh.auto_axes:
         mesh = AbstractMesh((devices,), ("devices",), axis_types=(AxisType.Auto,))
-        whole = NamedSharding(mesh, PartitionSpec())
-    return [lax.with_sharding_constraint(array, whole) for array in arrays]
+
+    def whole(arrays: Arrays) -> list[jax.Array]:
+        everywhere = NamedSharding(mesh, PartitionSpec())
+        return [lax.with_sharding_constraint(array, everywhere) for array in arrays]
+
+    if not (batch and isinstance(batch[0], int) and mesh.are_all_axes_auto):
+        return whole(run(whole(arrays), None))
+    size, names = math.ceil(batch[0] / devices), mesh.axis_names
+    results = jax.shard_map(
+        lambda arrays: run(arrays, Share(lax.axis_index(names) * size, size)),
+        mesh=mesh,
+        in_specs=PartitionSpec(),
+        out_specs=PartitionSpec(names),
+        check_vma=False,
+    )(arrays)
+    return [result[: batch[0]] for result in whole(results)]

@@ -9,19 +9,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .batching import Batched, Stage, run_stages, widened
+from .batching import run_stages
 from .broadcast import Axes
 from .form import Batching, Form, tracing_in
-from .one_kernel import as_one_kernel
+from .one_kernel import as_one_kernel, may_unroll
+from .sequential import widened
+from .stages import Batched, Loop, Share, Stage
 
 
 class Program(NamedTuple):
-    """The first float array among its inputs sets the type of the data, and of the results."""
+    """The first float array among its inputs sets the type of the data, and of the results.
 
-    stages: tuple[Stage, ...]
+    Its last axis is taken for the usual length of a vector.
+    """
+
+    stages: tuple[Stage | Loop, ...]
     batching: Batching
     lock_step: tuple[Stage, ...] | None = None  # the stages of that form, if it has others
-    blank: Callable[[Any], Any] | None = None  # results of the right shapes, if quicker to trace
+    blank: Callable[[Any], Any] | None = None  # results of the right shapes, quick to trace
     # Outside `jit`, `first` runs instead. Its last result marks the members that it could not
     # finish. Only they take this program, which is not compiled until there is one.
     first: "Program | None" = None
@@ -36,8 +41,12 @@ class Call:
     members: tuple[tuple[tuple[int, ...], np.dtype], ...]  # each input's shape for one problem
 
     @functools.cached_property
+    def first_float(self) -> tuple[tuple[int, ...], np.dtype]:
+        return next(member for member in self.members if jnp.issubdtype(member[1], jnp.floating))
+
+    @property
     def dtype(self) -> np.dtype:
-        return next(dtype for _, dtype in self.members if jnp.issubdtype(dtype, jnp.floating))
+        return self.first_float[1]
 
     @functools.cached_property
     def results(self) -> tuple[list[jax.ShapeDtypeStruct], Any]:
@@ -48,12 +57,13 @@ class Call:
             if self.program.blank is not None:
                 return self._narrowed(self.program.blank(inputs))
             for stage in self.program.stages:
+                assert isinstance(stage, Stage)
                 if stage.only_if is None:
                     carry = jax.jit(stage.function)(carry, stage.reads(inputs))
             return self._narrowed(carry)
 
         # In the form that is likely to run, so that `jit` has the stages traced when it does.
-        form = Form.choose(self.program.batching, jax.default_backend() == "cpu", self.dtype)
+        form = self._form(jax.default_backend() == "cpu", alone=False)
         with tracing_in(form, self.dtype):
             shapes = jax.eval_shape(one, *(jax.ShapeDtypeStruct(*m) for m in self.members))
         return jax.tree.flatten(shapes)
@@ -64,24 +74,34 @@ class Call:
         arrays: Sequence[jax.Array],
         axes: Sequence[Axes],
         kept: Sequence[int],
-        count: jax.Array | None = None,
+        share: Share | None = None,
     ) -> list[jax.Array]:
-        """Trace the program over a batch, for those of its results that are `kept`."""
-        program, form = self.program, Form.choose(self.program.batching, on_cpu, self.dtype)
-        form = form._replace(alone=form.on_cpu and not axes[0])
+        """Trace the program over a batch, for those of its results that are `kept`.
+
+        An array after its inputs is the count of the members to solve, as in `run_stages`.
+        """
+        program, form = self.program, self._form(on_cpu, alone=not axes[0])
         stages = program.stages if form.sequential else program.lock_step or program.stages
 
         def finish(carry: Any) -> list[jax.Array]:
             leaves = jax.tree.leaves(carry)
             return self._narrowed([leaves[at] for at in kept])
 
-        def over_batch(*arrays: jax.Array) -> list[jax.Array]:
-            inputs = self.structure.unflatten(map(Batched, arrays, axes))
-            return run_stages(stages, inputs, finish, *arrays[len(axes) :])
+        def over_batch(arrays: Sequence[jax.Array], start: Any) -> list[jax.Array]:
+            own, inputs = share and Share(start, share.size), len(self.members)
+            batched = [Batched(arrays[at], axes[at], own) for at in range(inputs)]
+            return run_stages(stages, self.structure.unflatten(batched), finish, *arrays[inputs:])
 
-        arrays = [*arrays] if count is None else [*arrays, count]
+        arguments = arrays, share and share.start
         with tracing_in(form, self.dtype):
-            return as_one_kernel(over_batch, arrays) if form.on_cpu else over_batch(*arrays)
+            return as_one_kernel(over_batch, arguments) if form.on_cpu else over_batch(*arguments)
+
+    def _form(self, on_cpu: bool, alone: bool) -> Form:
+        form, size = (
+            Form.choose(self.program.batching, on_cpu, self.dtype),
+            self.first_float[0][-1:],
+        )
+        return form._replace(alone=alone, unrolled=may_unroll(*size)) if form.on_cpu else form
 
     def _narrowed(self, results: Any) -> Any:
         def narrow(leaf: jax.Array) -> jax.Array:

@@ -150,4 +150,4 @@ def _solve_batch(
 
     basic = jnp.zeros(q.shape[-1], bool) if guess.x is None else jnp.greater(guess.x, 0)
     basic = basic if guess.active_box is None else jnp.equal(guess.active_box, 0)
-    return over_devices(solve_one, (M, q, basic), (2, 1, 1), mesh)
+    return over_devices(solve_one, (M, q, basic), (2, 1, 1), mesh, solver.batching)

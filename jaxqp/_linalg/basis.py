@@ -77,7 +77,7 @@ class Turn(NamedTuple):
         else:  # in vectors, two products are quicker than a choice
             directions = vectorised(directions) - jnp.outer(jnp.where(among, shares, 0), vector)
             directions -= jnp.outer(jnp.where(among, 0, shares), row)
-        return put(optimisation_barrier(directions), slot, row)
+        return put(optimisation_barrier(directions), slot, vectorised(row))
 
 
 class Change(NamedTuple):

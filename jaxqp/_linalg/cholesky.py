@@ -2,10 +2,11 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._arrays.vectors import Flag, Index, indices, inner, put, take
-from .._jax.control import while_loop
+from .._arrays.simd import entrywise, fastest_size, padded, vectorised
+from .._arrays.vectors import Flag, Index, in_order, indices, inner, put, take
+from .._jax.control import optimisation_barrier, repeat
 from .._jax.form import current_form
 from .._model.gram import Gram
 from .gram_schmidt import inverse_qr
@@ -14,12 +15,16 @@ Matrix = Float[Array, "n n"]
 
 
 def inverse_cholesky(
-    Q: Matrix, weights: Float[Array, " n"] | None = None, least_pivot: float = 0.0
+    Q: Matrix,
+    weights: Float[Array, " n"] | None = None,
+    least_pivot: float = 0.0,
+    last: Bool[Array, " n"] | None = None,
 ) -> Matrix:
     """Lower triangular J with `J (Q + diag(weights)) J' = I`.
 
     It is not finite unless that matrix is positive definite. It may also give up on a pivot below
-    the share `least_pivot` of its diagonal entry.
+    the share `least_pivot` of its diagonal entry. For a plain Q in the sequential form, some
+    variables may be made to come `last`; J is then triangular in that order.
     """
     if isinstance(Q, Gram):
         return inverse_qr(Q, weights, least_pivot)
@@ -32,18 +37,41 @@ def inverse_cholesky(
         return lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
 
     # Row by row, since XLA vectorises matrix-vector products but not short rank-one updates.
-    def border(carry: tuple[Index, Matrix, Flag]) -> tuple[Index, Matrix, Flag]:
-        k, J, _ = carry
-        overlap, own = J @ take(Q, k), take(take(Q, k), k)
+    def border(k: Index, carry: tuple[Matrix, Flag]) -> tuple[Matrix, Flag]:
+        J, column = carry[0], take(Q, k)
+        overlap, own = J @ padded(vectorised(column), width), take(column, k)
         pivot = own - inner(overlap, overlap) + (0 if weights is None else take(weights, k))
         positive = pivot > least_pivot * own
-        scale = lax.rsqrt(jnp.where(positive, pivot, jnp.nan))
-        return k + 1, put(J, k, jnp.where(indices(n) == k, 1, -(overlap @ J)) * scale), positive
+        scale = optimisation_barrier(lax.rsqrt(jnp.where(positive, pivot, jnp.nan)))
+        row = jnp.where(indices(width) == k, 1, -(overlap @ J)) * scale
+        return put(J, k, vectorised(row)), positive
 
-    start = jnp.int32(0), jnp.zeros_like(Q), jnp.array(True)
-    return while_loop(lambda carry: (carry[0] < n) & carry[2], border, start)[1]
+    width = fastest_size(n)
+    start = jnp.zeros((n, width), Q.dtype), jnp.array(True)
+    if last is None:
+        J, _ = repeat(n, border, start, goes_on=lambda carry: carry[1])
+    else:
+        J, _ = in_order(last, border, start, goes_on=lambda carry: carry[1])
+    return J[:, :n]
+
+
+def with_last_held(J: Matrix, last: Bool[Array, " n"]) -> Matrix:
+    """The directions of the basis that holds a bound on each variable that came `last`.
+
+    The other rows of J leave those variables alone already. So a forward substitution does it, at
+    a third of the cost of holding the bounds one by one.
+    """
+    n = len(J)
+
+    def substitute(k: Index, J: Matrix) -> Matrix:
+        row = take(J, k)
+        earlier = jnp.where(last & (indices(n) < k), row[:n], 0)
+        return put(J, k, vectorised((row - earlier @ J) * optimisation_barrier(1 / take(row, k))))
+
+    wide = padded(J, n, fastest_size(n))
+    return in_order(jnp.where(last, 0, 2), substitute, wide)[:, :n]
 
 
 def inverse_diagonal(J: Matrix) -> Float[Array, " n"]:
     """The diagonal of the inverse that J factors. Its root is how far a unit of cost moves x."""
-    return jnp.ones_like(J[0]) @ J**2
+    return jnp.ones_like(J[0]) @ entrywise(jnp.square, J)

@@ -5,7 +5,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arrays.tolerances import entry_rounding, negligible, noise
-from .._arrays.vectors import Index, Scalar, first, indices, inner, put, ratio_test, smallest, take
+from .._arrays.vectors import Index, Scalar, first, in_order, inner, put, ratio_test, take
 from .._jax.control import cond, repeat, while_loop
 from .._model.gram import Gram
 from .._model.stacked import Stacked
@@ -24,21 +24,18 @@ def hold_all(
     `norms` are the lengths of the normals in the metric of the basis.
     """
     side = jnp.where(problem.pinned, 1, jnp.where(jnp.isfinite(problem.limits(side)), side, 0))
-    side, last = jnp.where(basis.side == 0, side, 0), 2 * problem.k
+    side = jnp.where(basis.side == 0, side, 0)
     least = negligible(side.dtype) if pivot_tol is None else pivot_tol
-    turn = jnp.where(side == 0, last, indices(problem.k) + jnp.where(problem.pinned, 0, problem.k))
 
-    def hold_next(carry: tuple[Basis, Index]) -> tuple[Basis, Index]:
-        basis, now = carry
-        k = jnp.where(now < problem.k, now, now - problem.k)
+    def hold_next(k: Index, basis: Basis) -> Basis:
         normal = project(basis, problem.image(basis.directions, k))
         independent = jnp.sqrt(normal.rate) > least * take(norms, k)
         change = cond(
             independent, lambda: hold(basis, normal, k, take(side, k)), lambda: no_change(basis)
         )
-        return change.applied_to(basis), smallest(jnp.where(turn > now, turn, last))
+        return change.applied_to(basis)
 
-    return while_loop(lambda carry: carry[1] < last, hold_next, (basis, smallest(turn)))[0]
+    return in_order(jnp.where(side == 0, 2, ~problem.pinned), hold_next, basis)
 
 
 def factor_face(

@@ -4,16 +4,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arrays.simd import vectorised
+from .._arrays.simd import LANES, vectorised
 from .._arrays.vectors import Flag, Index, Scalar, indices, inner, put, take
-from .._jax.control import while_loop
+from .._jax.control import repeat, while_loop
 from .._jax.form import current_form
 from .._model.gram import Gram
 
 Matrix = Float[Array, "n n"]
 # A column that keeps less of its squared length has lost digits, and is orthogonalised again.
 KEPT_SHARE, MAX_PASSES = 1 / 16, 3
-LANES = 4  # XLA's product of a vector and a matrix is slow on the columns beyond a multiple of this
 
 
 def inverse_qr(gram: Gram, weights: Float[Array, " n"] | None, least_pivot: float) -> Matrix:
@@ -29,13 +28,13 @@ def inverse_qr(gram: Gram, weights: Float[Array, " n"] | None, least_pivot: floa
     padding = -(n + len(gram.R)) % LANES
     metric = jnp.concatenate([extra, jnp.ones(len(gram.R) + padding, gram.dtype)])
 
-    def next_row(carry: tuple[Index, Array, Flag]) -> tuple[Index, Array, Flag]:
-        k, rows, _ = carry
+    def next_row(k: Index, carry: tuple[Array, Flag]) -> tuple[Array, Flag]:
+        rows = carry[0]
 
         def orthogonalise(last: tuple[Array, Scalar, Scalar, Index]) -> tuple:
             row, before, _, passes = last
             row = vectorised(row - (rows @ vectorised(metric * row)) @ rows)
-            return row, inner(vectorised(row), metric * row), before, passes + 1
+            return row, inner(row, metric * row), before, passes + 1
 
         unit = (indices(n) == k).astype(gram.dtype)
         column = jnp.concatenate([unit, take(gram.R.T, k), jnp.zeros(padding, gram.dtype)])
@@ -47,8 +46,8 @@ def inverse_qr(gram: Gram, weights: Float[Array, " n"] | None, least_pivot: floa
         )
         positive = pivot > least_pivot * own
         scale = lax.rsqrt(jnp.where(positive, pivot, jnp.nan))
-        return k + 1, put(rows, k, vectorised(row * scale)), positive
+        return put(rows, k, vectorised(row * scale)), positive
 
     squares = gram.diagonal() + (0 if weights is None else weights)
-    start = jnp.int32(0), jnp.zeros((n, len(metric)), gram.dtype), jnp.array(True)
-    return while_loop(lambda carry: (carry[0] < n) & carry[2], next_row, start)[1][:, :n]
+    start = jnp.zeros((n, len(metric)), gram.dtype), jnp.array(True)
+    return repeat(n, next_row, start, goes_on=lambda carry: carry[1])[0][:, :n]

@@ -9,6 +9,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Shaped
 
 from .._arrays.vectors import Scalar, inner
+from .._jax.control import optimisation_barrier
+from .._jax.form import current_form
 from .data import Data
 from .gram import Gram
 from .stacked import Stacked, symmetric_part, with_infinities
@@ -65,7 +67,10 @@ def stack(data: Data, symmetric: Float[Array, "n n"] | None = None) -> Stacked:
 
 
 def stack_rows(n: int, dtype: DTypeLike, A: Array | None, G: Array | None) -> Float[Array, "m n"]:
-    return jnp.concatenate([rows for rows in (jnp.zeros((0, n), dtype), A, G) if rows is not None])
+    blocks = [jnp.zeros((0, n), dtype), *(rows for rows in (A, G) if rows is not None)]
+    if not current_form().on_cpu:
+        return jnp.concatenate(blocks)
+    return optimisation_barrier(jnp.concatenate(optimisation_barrier(blocks)))  # by block copies
 
 
 def stack_limits(data: Data) -> tuple[Float[Array, " k"], Float[Array, " k"], Array | None]:

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._arrays.simd import entrywise, padded, vectorised
 from .._arrays.vectors import Index, Scalar, indices, inner, larger, take
-from .._jax.control import cond
+from .._jax.control import cond, optimisation_barrier
 from .._jax.form import current_form
 from .gram import Gram
 
@@ -19,7 +20,8 @@ class Stacked(NamedTuple):
     """Minimise `x'Qx/2 + c'x` with `lower <= values(x) <= upper`, for a symmetric Q.
 
     The k constraints are the rows of A, then the rows of G, then, if the problem is `bounded`,
-    the n variables. There is always at least one. Multipliers have the signs of `Solution`'s.
+    the n variables, but no idle ones that pad them. There is always at least one. Multipliers have
+    the signs of `Solution`'s.
 
     A soft row may be violated at a price per unit, which is the same as a cap on its multiplier.
     So beside being free or held it can be *saturated*: beyond a limit, with its multiplier at the
@@ -97,7 +99,7 @@ class Stacked(NamedTuple):
 
     def gradient_sizes(self, magnitudes: Float[Array, " n"]) -> Float[Array, " n"]:
         """The gradient without cancellation, for an x of these magnitudes."""
-        return self._replace(Q=abs(self.Q), c=abs(self.c)).gradient(magnitudes)
+        return self._replace(Q=entry_sizes(self.Q), c=abs(self.c)).gradient(magnitudes)
 
     def objective(self, x: Float[Array, " n"]) -> Scalar:
         """With the price of the soft rows that x violates."""
@@ -119,7 +121,7 @@ class Stacked(NamedTuple):
 
     def sizes(self, magnitudes: Float[Array, " n"]) -> Float[Array, " k"]:
         """The values without cancellation, for an x of these magnitudes."""
-        return self._with_bounds(jnp.abs(self.rows) @ magnitudes, magnitudes)
+        return self._with_bounds(entry_sizes(self.rows) @ magnitudes, magnitudes)
 
     def norms(self, units: Float[Array, " n"]) -> Float[Array, " k"]:
         """The lengths of the normals when x is measured in `units`."""
@@ -128,11 +130,11 @@ class Stacked(NamedTuple):
     def combine(self, multipliers: Float[Array, " k"]) -> Float[Array, " n"]:
         """The sum of the normals, each times its multiplier."""
         of_rows = lax.dot(multipliers[: self.m], self.rows)
-        return of_rows + multipliers[self.m :] if self.bounded else of_rows
+        return of_rows + padded(multipliers[self.m :], self.n) if self.bounded else of_rows
 
     def reaction_sizes(self, multipliers: Float[Array, " k"]) -> Float[Array, " n"]:
         """`combine` without cancellation."""
-        return self._replace(rows=jnp.abs(self.rows)).combine(jnp.abs(multipliers))
+        return self._replace(rows=entry_sizes(self.rows)).combine(jnp.abs(multipliers))
 
     def normals(self) -> Float[Array, "k n"]:
         return self._with_bounds(self.rows, jnp.eye(self.n, dtype=self.rows.dtype))
@@ -145,7 +147,7 @@ class Stacked(NamedTuple):
         """`matrix @ normal(constraint)`, which for a bound is only a column."""
 
         def of_row() -> Float[Array, " r"]:
-            return matrix @ take(self.rows, constraint)
+            return matrix @ vectorised(take(self.rows, constraint))
 
         def of_bound() -> Float[Array, " r"]:
             column = constraint - self.m
@@ -155,21 +157,27 @@ class Stacked(NamedTuple):
             return matrix @ self.normal(constraint)
         if self.m and self.bounded:
             return cond(constraint < self.m, of_row, of_bound)
-        return of_row() if self.m else of_bound()
+        return of_row() if self.m else optimisation_barrier(of_bound())
 
     def _with_bounds(self, of_rows: Array, of_bounds: Array) -> Array:
-        return jnp.concatenate([of_rows, of_bounds]) if self.bounded else of_rows
+        return jnp.concatenate([of_rows, of_bounds[: self.k - self.m]]) if self.bounded else of_rows
 
 
 def row_norms(
     rows: Float[Array, "m n"], units: Float[Array, " n"], bounded: bool
 ) -> Float[Array, " k"]:
-    of_rows = jnp.sqrt(rows**2 @ units**2)
+    of_rows = jnp.sqrt(entrywise(jnp.square, rows) @ units**2)
     return jnp.concatenate([of_rows, units]) if bounded else of_rows
 
 
 def symmetric_part(Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    return Q if isinstance(Q, Gram) else (Q + Q.T) / 2
+    if isinstance(Q, Gram):
+        return Q
+    return optimisation_barrier((Q + Q.T) / 2) if current_form().on_cpu else (Q + Q.T) / 2
+
+
+def entry_sizes(matrix: Float[Array, "r n"]) -> Float[Array, "r n"]:
+    return abs(matrix) if isinstance(matrix, Gram) else entrywise(jnp.abs, matrix)
 
 
 def with_infinities(limits: Float[Array, " k"]) -> Float[Array, " k"]:

@@ -144,4 +144,4 @@ def _solve_batch(
         )
 
     ranks = {name: len(AXES[name]) for name in arrays}, jax.tree.map(lambda _: 1, guess)
-    return over_devices(solve_one, (arrays, guess), ranks, mesh)
+    return over_devices(solve_one, (arrays, guess), ranks, mesh, settings.batching)

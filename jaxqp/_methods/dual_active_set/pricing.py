@@ -52,7 +52,11 @@ def price(problem: Stacked, factors: Factors, prices: Prices, state: State) -> S
 def _values(problem: Stacked, x: Float[Array, " n"]) -> Float[Array, " k"]:
     """`problem.values`. Between barriers the two parts are joined by block copies."""
     of_rows = optimisation_barrier(problem.rows @ x)
-    return optimisation_barrier(jnp.concatenate([of_rows, x])) if problem.bounded else of_rows
+    return (
+        optimisation_barrier(jnp.concatenate([of_rows, x[: problem.k - problem.m]]))
+        if problem.bounded
+        else of_rows
+    )
 
 
 def _grown(size: Scalar, x: Float[Array, " n"]) -> Scalar:

@@ -54,6 +54,8 @@ def push(problem: Stacked, factors: Factors, state: State, allowed: Flag | bool)
             lambda: _pass_by(state, moves),
         ),
     )
+    # Were k constant, its row would be moved to the stack ahead of a loop that seldom repeats.
+    after = after._replace(entering=after.entering._replace(constraint=jnp.where(adds, -1, k)))
     return after._replace(basis=change.applied_to(state.basis)).recorded(drops)
 
 
