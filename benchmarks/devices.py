@@ -1,10 +1,11 @@
 """Two CPU devices against one, in float64: the speed-up that `mesh` gives.
 
 The gradient is that of sum(x**2) with respect to every array, with its value. A batch of odd size
-has to be padded, and its inputs cannot be sharded beforehand.
+cannot be sharded, so each device holds all of it.
 """
 
 import argparse
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ import jaxqp
 
 from .jax_solvers import on_device
 from .reference import largest_error
-from .timing import best_time, print_table, processor, progress
+from .timing import best_times_in_turn, print_table, processor, progress
 from .workloads import batch_axes, make
 
 BATCHES = (("dense-20", 2048), ("dense-20", 2047), ("layer-16", 4096))
@@ -40,10 +41,11 @@ TASKS = {task.__name__: jax.jit(task, static_argnums=1) for task in (solve, grad
 
 def measure(run, problem, mesh):
     """Milliseconds on one device, the two speed-ups, and how far the results differ."""
-    one, two = (best_time(run, problem, devices, repeats=9) for devices in (None, mesh))
-    sharded = None
+    ways = [(problem, None), (problem, mesh)]
     if len(problem["c"]) % mesh.size == 0:
-        sharded = one / best_time(run, spread(problem, mesh), mesh, repeats=9)
+        ways.append((spread(problem, mesh), mesh))
+    one, two, *rest = best_times_in_turn([functools.partial(run, *way) for way in ways])
+    sharded = one / rest[0] if rest else None
     found, expected = (jax.device_get(run(problem, devices)) for devices in (mesh, None))
     differences = jax.tree.leaves(jax.tree.map(largest_error, found, expected))
     return 1e3 * one, sharded, one / two, max(differences)

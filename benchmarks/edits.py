@@ -4,6 +4,7 @@ python -m benchmarks.edits [--quick] [--sections edits path loop drift]
 """
 
 import argparse
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ import numpy as np
 
 import jaxqp
 
-from .timing import best_time, pin_to_one_core, print_table, processor, progress
+from .timing import best_time, best_times_in_turn, pin_to_one_core, print_table, processor, progress
 from .workloads import make
 
 N, EQUALITIES, ROWS = 50, 5, 50
@@ -158,14 +159,13 @@ def compare_drift():
 
 def compare_ticks(title, run, loops):
     """`run(*loop)` gives each tick's result, steps and success. The cold loop comes first."""
-    run, rows, cold = jax.jit(run, static_argnums=0), [], None
-    for name, loop in loops.items():
-        progress(f"{title}, {name}")
-        results, steps, success = map(np.asarray, run(*loop))
+    calls = [functools.partial(jax.jit(run, static_argnums=0), *loop) for loop in loops.values()]
+    progress(title)
+    found, seconds, rows = [jax.device_get(call()) for call in calls], best_times_in_turn(calls), []
+    for name, (results, steps, success), time in zip(loops, found, seconds, strict=True):
         assert success.all()
-        time = microseconds(len(steps), run, *loop)
-        expected, cold_time = cold = cold or (results, time)
-        rows.append((name, steps.mean(), time, time / cold_time, np.abs(results - expected).max()))
+        difference = np.abs(results - found[0][0]).max()
+        rows.append((name, steps.mean(), 1e6 * time / len(steps), time / seconds[0], difference))
     print_table((title, "steps a tick", "microseconds a tick", "of cold", "differs by"), rows)
 
 

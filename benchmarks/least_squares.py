@@ -6,6 +6,8 @@ bound binds, so the exact x is that of NumPy's QR in float64, on the data as the
 Errors are the largest of x over the problems that were called solved.
 """
 
+import functools
+
 import jax
 import numpy as np
 
@@ -14,7 +16,7 @@ import jaxqp
 from .isolation import set_up_machine
 from .options import parser_for, require
 from .reference import exact_answers, largest_error
-from .timing import best_warm_time, print_table, progress, timed
+from .timing import best_times_in_turn, print_table, progress
 
 # Rows, variables, problems, and whether they share R.
 SHAPES = ((15, 10, 2048, False), (100, 20, 512, False), (60, 20, 2048, True))
@@ -60,10 +62,11 @@ def compare_times(rng, shapes):
         progress(f"{name} ...")
         data = well_conditioned(rng, rows, n, batch, shared)
         exact, arrays, row = exact_answers(normal_equations(*data)).x, jax.device_put(data), []
-        for solve in (on_R, on_normal_equations):
-            (x, success), _ = timed(solve, *arrays)
+        calls = [functools.partial(solve, *arrays) for solve in (on_R, on_normal_equations)]
+        for call, seconds in zip(calls, best_times_in_turn(calls), strict=True):
+            x, success = call()
             assert np.all(success)
-            row += [best_warm_time(solve, *arrays) / batch * 1e6, largest_error(x, exact)]
+            row += [seconds / batch * 1e6, largest_error(x, exact)]
         table.append([name, *row, row[0] / row[2]])
     print_table(["microseconds per problem", "on R", "error", "on R'R", "error", "ratio"], table)
 

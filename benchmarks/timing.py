@@ -43,6 +43,11 @@ def best_warm_time(
     return min(seconds)
 
 
+def best_times_in_turn(calls: Sequence[Callable[[], Any]], rounds: int = 20) -> list[float]:
+    """The least seconds of each. They take turns, so that a busy spell of the host favours none."""
+    return np.min([[timed(call)[1] for call in calls] for _ in range(1 + rounds)], axis=0).tolist()
+
+
 def geometric_mean(values: Iterable[float]) -> float:
     return float(np.exp(np.mean(np.log(list(values)))))
 

@@ -65,9 +65,7 @@ def _solve_jvp(method: Method, primals: tuple[Any, ...], tangents: tuple[Any, ..
     with in_type_of(data.c):
         # An eager call shares its program with a plain solve, and factors again only if it must.
         staged = not all(map(has_values, leaves))
-        solution, result, *_ = find_optimum(
-            data, method, start, exact_basis=staged, at_once=not staged
-        )
+        solution, result, *_ = find_optimum(data, method, start, exact_basis=staged)
         regularised = not staged and _may_hold(result.regularised)
         needs = Needs(method.batching, _may_hold(result.degenerate), regularised)
         fields, moves = jax.jvp(

@@ -44,7 +44,8 @@ def test_an_eager_call_compiles_the_careful_path_when_it_is_needed_and_once(capl
         jaxqp.solve(**planted.batch(hard[:33]))
         assert compilations(caplog) == ["kernel"]
     assert oracle.tally(cases, solution) == {"right": 40}
-    staged = jax.jit(lambda problem: jaxqp.solve(**problem))(planted.batch(hard))
+    arrays = jax.device_put(planted.batch(hard))
+    staged = jax.jit(lambda: jaxqp.solve(**arrays))()  # they have values, yet are staged
     assert_array_equal(staged.status, solution.status)
     assert_allclose(staged.x[solution.success], solution.x[solution.success], rtol=1e-9)
 
@@ -60,7 +61,7 @@ def test_without_fallback_a_claim_is_proved_or_not_made():
     assert_array_equal(solution.status[verdicts == "refused"], jaxqp.Status.INACCURATE)
 
 
-@pytest.mark.parametrize(("solver", "ceiling"), [(DIRECT_ONLY, 480), (None, 950)], ids=str)
+@pytest.mark.parametrize(("solver", "ceiling"), [(DIRECT_ONLY, 440), (None, 880)], ids=str)
 def test_the_program_for_a_gradient_stays_small(solver, ceiling):
     """The wait for a first answer is in proportion to this count."""
     gradient = jax.grad(lambda problem: loss(problem, solver)[0])

@@ -58,9 +58,21 @@ def assert_as_on_one_device(function, costs):
     return x
 
 
-def test_a_mesh_takes_a_batch_that_does_not_divide():
+@pytest.mark.parametrize("batching", ["sequential", "lock_step"])
+def test_a_mesh_takes_a_batch_that_does_not_divide(batching):
     mesh = jax.make_mesh((1, 2), ("rows", "columns"))
-    assert_as_on_one_device(functools.partial(minimisers, mesh=mesh), COSTS[:5])
+    solver = jaxqp.DualActiveSet(batching=batching, fallback=False)
+    assert_as_on_one_device(functools.partial(minimisers, mesh=mesh, solver=solver), COSTS[:5])
+
+
+def test_each_device_reads_its_share_of_an_uneven_batch_in_place():
+    """The batch has two axes, and the matrices only the first."""
+    rows, c = _rng.standard_normal((7, 1, 4, 3)), COSTS[:2]
+    options = dict(mesh=two_devices(AxisType.Auto), solver=jaxqp.DualActiveSet(fallback=False))
+    spread = jax.jit(functools.partial(minimisers, **options)).lower(Q, rows, c).compile()
+    shapes = set(re.findall(r"f64\[([\d,]+)\]", spread.as_text()))
+    assert "4,2,3" in shapes and not {"8,4,3", "8,1,4,3"} & shapes
+    np.testing.assert_allclose(spread(Q, rows, c), minimisers(Q, rows, c), atol=1e-12)
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])

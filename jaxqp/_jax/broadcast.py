@@ -38,6 +38,14 @@ def batch_axes(leaves: Sequence[jax.Array], ranks: Any) -> tuple[list[jax.Array]
     return squeezed, axes
 
 
+def broadcastable(array: jax.Array, has: Axes) -> jax.Array:
+    """The inverse of `batch_axes`, for one array."""
+    absent = (
+        [at for at, is_own in enumerate(has[has.index(True) :]) if not is_own] if any(has) else []
+    )
+    return lax.expand_dims(array, absent) if absent else array
+
+
 def vmap_over(function: Callable[..., Any], axes: Sequence[Axes]) -> Callable[..., Any]:
     """Map a function of arrays over each axis of the batch that one of them has."""
     for has in reversed(list(zip(*axes, strict=True))):

@@ -16,7 +16,7 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from .broadcast import Axes, batch_axes, vary_alike
+from .broadcast import Axes, batch_axes, broadcastable, vary_alike
 from .deferred import finish_members, marked
 from .form import Batching, is_sequential
 from .partitioning import in_shares
@@ -35,9 +35,9 @@ def run_program(program: Program, inputs: Any, ranks: Any = None) -> Any:
 
 def run_at_once(program: Program, inputs: Any, ranks: Any) -> Any:
     """`run_program` for inputs that have values, with far less Python to a call."""
-    results = _jitted(program.first or program, ranks)(inputs)
     if program.first is None:
-        return results
+        return run_program(program, inputs, ranks)
+    results = _jitted(program.first, ranks)(inputs)
     try:
         if not marked(results[-1]).size:
             return results
@@ -175,14 +175,13 @@ def _lower(on_cpu: bool, context: Any, *operands: Any, call: Call, axes: Any, ke
 
 def _evaluate(*arrays: jax.Array, call: Call, axes: Any, kept: Any) -> Sequence[jax.Array]:
     """Outside `jit` the results have values, so Python can decide what else to compile."""
-    first = call.program.first
     arrays = tuple(a if isinstance(a, jax.Array) else jax.device_put(a) for a in arrays)
     with jax.disable_jit(False):
-        if first is None or any(array.sharding.num_devices > 1 for array in arrays):
+        if call.program.first is None or any(array.sharding.num_devices > 1 for array in arrays):
             return _compiled(call, axes, kept)(*arrays)
-        everything = tuple(range(len(call.results[0])))
-        quick = _compiled(call_of(first, call.structure, call.members), axes, everything)
-        results = finish_members(_solve_group, call, arrays, axes, quick(*arrays))
+        inputs = call.structure.unflatten(map(broadcastable, arrays, axes))
+        ranks = tuple(len(shape) for shape, _ in call.members)
+        results = jax.tree.leaves(run_at_once(call.program, inputs, ranks))
     return [results[at] for at in kept]
 
 
