@@ -82,6 +82,14 @@ def test_sharded_inputs_under_jit(kind):
     assert kind == AxisType.Auto or x.sharding.is_equivalent_to(sharding, 2)
 
 
+def test_an_editable_batch_lowers_under_an_explicit_mesh():
+    mesh = two_devices(AxisType.Explicit)
+    edit = jax.jit(lambda c: jaxqp.SolvedQP(jaxqp.QP(Q, c, lb=0)).update(c=-c).solution.x)
+    with jax.set_mesh(mesh):
+        program = edit.lower(jax.device_put(COSTS, NamedSharding(mesh, WHOLE)))
+    assert program.out_info.shape == COSTS.shape
+
+
 def test_inside_a_users_shard_map():
     specs = dict(in_specs=(WHOLE, WHOLE, SPLIT), out_specs=SPLIT)
     function = jax.shard_map(minimisers, mesh=two_devices(AxisType.Auto), **specs)

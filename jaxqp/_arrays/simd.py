@@ -48,9 +48,9 @@ def entrywise(
 def fastest_size(n: int) -> int:
     """XLA's product of a vector and a matrix is slow on the columns beyond a multiple of LANES.
 
-    A narrower matrix gains nothing by more columns, as its products are plain sums.
+    A narrow matrix gains nothing by more, as its products are sums, and a wide one too little.
     """
-    return n + -n % LANES if current_form().on_cpu and n > 2 * LANES else n
+    return n + -n % LANES if current_form().on_cpu and 2 * LANES < n < 64 * LANES else n
 
 
 def padded(array: Shaped[Array, "..."], *shape: int, value: int = 0) -> Shaped[Array, "..."]:

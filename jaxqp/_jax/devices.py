@@ -11,6 +11,7 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionS
 
 from .broadcast import leading_shapes, over_leading_axes
 from .form import Batching, is_sequential
+from .partitioning import explicit_mesh, on_auto_axes
 
 
 def read_mesh(mesh: Mesh | None) -> Mesh | None:
@@ -21,9 +22,7 @@ def read_mesh(mesh: Mesh | None) -> Mesh | None:
 
 def is_spread(leaves: list[jax.Array], mesh: Mesh | None) -> bool:
     """Whether `over_devices` has anything to do."""
-    if mesh is not None or jax.sharding.get_abstract_mesh().explicit_axes:
-        return True
-    return any(jax.typeof(leaf).sharding.mesh.explicit_axes for leaf in leaves)
+    return mesh is not None or explicit_mesh(leaves) is not None
 
 
 def over_devices(
@@ -44,7 +43,7 @@ def over_devices(
     split = [len(shape) == len(batch) > 0 and shape[0] != 1 for shape in leading]
     context = jax.sharding.get_abstract_mesh()
     shardings = [jax.typeof(leaf).sharding for leaf in leaves]
-    typed = next((m for m in (context, *(s.mesh for s in shardings)) if m.explicit_axes), None)
+    typed = explicit_mesh(leaves)
     specs = (s.spec[0] for s, is_split in zip(shardings, split, strict=True) if is_split)
     sharded_over = next(filter(None, specs), None)
 
@@ -59,12 +58,9 @@ def over_devices(
             run = _spread(run, split, batch[0], _automatic(mesh), mesh.axis_names)
         elif typed is not None and sharded_over:
             run = _spread(run, split, batch[0], _automatic(typed), sharded_over)
-    if typed is None:
-        return run(*leaves)
-    # Loops that pick one member of a batch cannot be typed with its sharding.
-    out = PartitionSpec(sharded_over) if sharded_over else PartitionSpec()
-    with jax.sharding.use_abstract_mesh(typed):
-        return jax.sharding.auto_axes(run, axes=typed.explicit_axes, out_sharding=out)(*leaves)
+    return on_auto_axes(
+        run, leaves, PartitionSpec(sharded_over) if sharded_over else PartitionSpec()
+    )
 
 
 def _spread(

@@ -19,7 +19,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from .broadcast import Axes, batch_axes, broadcastable, vary_alike
 from .deferred import finish_members, marked
 from .form import Batching, is_sequential
-from .partitioning import in_shares
+from .partitioning import in_shares, on_auto_axes
 from .program import Call, Program, call_of
 from .short_products import with_short_products
 from .stages import Share, Stage, batch_sizes
@@ -170,7 +170,9 @@ def _lower(on_cpu: bool, context: Any, *operands: Any, call: Call, axes: Any, ke
     if on_cpu and in_turn and axes[0]:  # a call for one problem cannot afford sums; see `Form`
         context = with_short_products(context)
     with jax.enable_x64(True):
-        return mlir.lower_fun(traced)(context, *operands)
+        return mlir.lower_fun(lambda *arrays: on_auto_axes(traced, arrays, jax.P()))(
+            context, *operands
+        )
 
 
 def _evaluate(*arrays: jax.Array, call: Call, axes: Any, kept: Any) -> Sequence[jax.Array]:

@@ -1,11 +1,12 @@
-"""A sequential kernel in a program for several devices.
+"""A kernel in a program for several devices.
 
-Left alone, XLA's automatic partitioner would put a collective inside the loop over a sharded batch:
-slow at best, and a compilation error on JAX 0.10. So each device gets the arrays whole.
+Left alone, XLA's automatic partitioner would put a collective inside the sequential loop over a
+sharded batch: slow at best, and an error on JAX 0.10. So each device gets the arrays whole.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 from jax import lax
@@ -14,6 +15,24 @@ from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 from .stages import Share
 
 Arrays = Sequence[jax.Array]
+
+
+def explicit_mesh(arrays: Arrays) -> AbstractMesh | None:
+    """The mesh that is part of the types here, if any."""
+    meshes = (
+        jax.sharding.get_abstract_mesh(),
+        *(jax.typeof(array).sharding.mesh for array in arrays),
+    )
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def on_auto_axes(function: Callable[..., Any], arrays: Arrays, out: PartitionSpec) -> Any:
+    """`function(*arrays)`. A loop that picks one member cannot be typed with a batch's sharding."""
+    mesh = explicit_mesh(arrays)
+    if mesh is None:
+        return function(*arrays)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=out)(*arrays)
 
 
 def in_shares(

@@ -16,6 +16,8 @@ from .one_kernel import as_one_kernel, may_unroll
 from .sequential import widened
 from .stages import Batched, Loop, Share, Stage
 
+_NO_MESH = jax.sharding.AbstractMesh((), ())  # one problem's shapes have no sharding
+
 
 class Program(NamedTuple):
     """The first float array among its inputs sets the type of the data, and of the results.
@@ -64,7 +66,7 @@ class Call:
 
         # In the form that is likely to run, so that `jit` has the stages traced when it does.
         form = self._form(jax.default_backend() == "cpu", alone=False)
-        with tracing_in(form, self.dtype):
+        with tracing_in(form, self.dtype), jax.sharding.use_abstract_mesh(_NO_MESH):
             shapes = jax.eval_shape(one, *(jax.ShapeDtypeStruct(*m) for m in self.members))
         return jax.tree.flatten(shapes)
 
