@@ -42,9 +42,7 @@ class Search(NamedTuple):
 def first_search(
     problem: Stacked, guess: Guess, tape: Tape, direct: bool, steps: Index | int = 0
 ) -> Search:
-    begin = unsolved(
-        problem, jnp.int32(RUNNING), jnp.int32(steps), jnp.zeros_like(guess.side), guess
-    )
+    begin = unsolved(problem, jnp.int32(steps), guess)
     return Search(begin, tape, first_plan(problem.c.dtype, direct, guess.warm))
 
 

@@ -81,20 +81,19 @@ def _program(method: Method, exact_basis: bool) -> Program:
 
 
 def _take_cost(regularise: bool, _: None, inputs: tuple[Array, Any]) -> tuple[Array, Cost]:
-    Q, bounds = symmetric_part(inputs[0]), inputs[1]
-    return Q, factor_cost(Q, regularise, None if bounds is None else bound_sides(Q.dtype, *bounds))
+    Q, guess = symmetric_part(inputs[0]), inputs[1]
+    return Q, factor_cost(Q, regularise, guess and bound_sides(Q.dtype, *guess))
 
 
 def _cost_inputs(task: Task) -> tuple[Any, Any]:
-    """The matrix, and any guess of the active bounds that costs no more factors than it does."""
-    Q, bounds = (
-        task.data.Q,
-        (getattr(task.warm_start, "active_box", None), task.data.lb, task.data.ub),
-    )
+    """The matrix, and any guess of the active bounds that a factor of it can take in for free."""
+    Q, start = task.data.Q, task.warm_start
     if isinstance(Q, Gram):
         return Q.without_target(), None
-    guessed = bounds[0] is not None and task.layout.bounded and current_form().sequential
-    return Q, bounds if guessed and is_as_shared(bounds, Q) else None
+    if start is None or start.active_box is None or not task.layout.bounded:
+        return Q, None
+    guess = start.active_box, task.data.lb, task.data.ub
+    return Q, guess if current_form().sequential and is_as_shared(guess, Q) else None
 
 
 _ANY_COST = Stage(functools.partial(_take_cost, True), _cost_inputs)
@@ -154,6 +153,5 @@ def _answer(carry: tuple[Result, Tape] | Search, task: Task) -> Optimum:
 
 
 def _blank(task: Task) -> Optimum:
-    problem, zero = stack(task.data), jnp.int32(0)
-    nothing = unsolved(problem, zero, zero, problem.lower, no_guess(problem))
-    return _answer((nothing, task.tape), task)
+    problem = stack(task.data)
+    return _answer((unsolved(problem, jnp.int32(0), no_guess(problem)), task.tape), task)

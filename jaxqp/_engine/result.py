@@ -13,7 +13,7 @@ from .._linalg.basis import Basis, empty_basis
 from .._linalg.face import factor_face
 from .._model.data import Data
 from .._model.layout import Layout, price_of_crossing, stack
-from .._model.solution import Certificate, Residuals, Solution, Status
+from .._model.solution import RUNNING, Certificate, Residuals, Solution, Status
 from .._model.stacked import Saturated, Stacked
 from .guess import Guess
 from .verify import Checked, check_optimum
@@ -54,14 +54,12 @@ def result_of(
     )
 
 
-def unsolved(
-    problem: Stacked, status: Index, steps: Index, farkas: Float[Array, " k"], guess: Guess
-) -> Result:
+def unsolved(problem: Stacked, steps: Index, guess: Guess) -> Result:
     """A result that holds nothing but a guess."""
     zeros, no = jnp.zeros_like(problem.c), jnp.array(False)
     basis = empty_basis(jnp.zeros((problem.n, problem.n), zeros.dtype), problem.k)
     point = guess.x, basis.side, guess.saturated, basis._replace(side=guess.side)
-    return Result(*point, zeros + 1, no, no, status, steps, farkas, zeros)
+    return Result(*point, zeros + 1, no, no, jnp.int32(RUNNING), steps, basis.side, zeros)
 
 
 def settled(problem: Stacked, result: Result, tol: float) -> Result:

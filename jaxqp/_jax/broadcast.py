@@ -1,6 +1,8 @@
 """Leading batch axes that broadcast, expressed through `vmap` so that shared arrays stay shared."""
 
 import contextlib
+import itertools
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -40,9 +42,8 @@ def batch_axes(leaves: Sequence[jax.Array], ranks: Any) -> tuple[list[jax.Array]
 
 def broadcastable(array: jax.Array, has: Axes) -> jax.Array:
     """The inverse of `batch_axes`, for one array."""
-    absent = (
-        [at for at, is_own in enumerate(has[has.index(True) :]) if not is_own] if any(has) else []
-    )
+    from_first_own = itertools.dropwhile(operator.not_, has)
+    absent = [axis for axis, is_own in enumerate(from_first_own) if not is_own]
     return lax.expand_dims(array, absent) if absent else array
 
 

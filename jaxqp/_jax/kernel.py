@@ -46,9 +46,8 @@ def run_at_once(program: Program, inputs: Any, ranks: Any) -> Any:
     if results[-1].sharding.num_devices > 1:
         return run_program(program, inputs, ranks)
     leaves, structure = jax.tree.flatten(results)
-    return jax.tree.unflatten(
-        structure, finish_members(_solve_group, *_describe(program, inputs, ranks), leaves)
-    )
+    finished = finish_members(_solve_group, *_describe(program, inputs, ranks), leaves)
+    return jax.tree.unflatten(structure, finished)
 
 
 def _describe(
@@ -167,12 +166,11 @@ def _lower(on_cpu: bool, context: Any, *operands: Any, call: Call, axes: Any, ke
     size_type = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))
     sizes = [stablehlo.convert(size_type, size) for size in context.dim_var_values]
     context = context.replace(dim_var_values=sizes)
-    if on_cpu and in_turn and axes[0]:  # a call for one problem cannot afford sums; see `Form`
+    if on_cpu and in_turn and axes[0]:  # one problem alone cannot afford the sums: see `_reduced`
         context = with_short_products(context)
+    lower = mlir.lower_fun(lambda *arrays: on_auto_axes(traced, arrays, jax.P()))
     with jax.enable_x64(True):
-        return mlir.lower_fun(lambda *arrays: on_auto_axes(traced, arrays, jax.P()))(
-            context, *operands
-        )
+        return lower(context, *operands)
 
 
 def _evaluate(*arrays: jax.Array, call: Call, axes: Any, kept: Any) -> Sequence[jax.Array]:

@@ -43,7 +43,7 @@ def as_one_kernel(function: Callable[..., Any], arguments: Sequence[Any]) -> Any
     return optimisation_barrier((results, read))[0]  # or JAX would drop the reading
 
 
-def may_unroll(size: int = 0) -> bool:
+def may_unroll(size: int) -> bool:
     """Longer vectors are as fast in loops, which compile much sooner. Older XLA has no choice."""
     return size <= LONGEST_UNROLLED or jax.__version_info__ < (0, 12, 1)
 

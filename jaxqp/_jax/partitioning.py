@@ -19,10 +19,8 @@ Arrays = Sequence[jax.Array]
 
 def explicit_mesh(arrays: Arrays) -> AbstractMesh | None:
     """The mesh that is part of the types here, if any."""
-    meshes = (
-        jax.sharding.get_abstract_mesh(),
-        *(jax.typeof(array).sharding.mesh for array in arrays),
-    )
+    meshes = [jax.sharding.get_abstract_mesh()]
+    meshes += [jax.typeof(array).sharding.mesh for array in arrays]
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 

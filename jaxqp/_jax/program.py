@@ -99,11 +99,9 @@ class Call:
             return as_one_kernel(over_batch, arguments) if form.on_cpu else over_batch(*arguments)
 
     def _form(self, on_cpu: bool, alone: bool) -> Form:
-        form, size = (
-            Form.choose(self.program.batching, on_cpu, self.dtype),
-            self.first_float[0][-1:],
-        )
-        return form._replace(alone=alone, unrolled=may_unroll(*size)) if form.on_cpu else form
+        form = Form.choose(self.program.batching, on_cpu, self.dtype)
+        size = (1, *self.first_float[0])[-1]
+        return form._replace(alone=alone, unrolled=may_unroll(size)) if form.on_cpu else form
 
     def _narrowed(self, results: Any) -> Any:
         def narrow(leaf: jax.Array) -> jax.Array:

@@ -1,5 +1,7 @@
 """The inverse Cholesky factor, which is the basis of an empty working set."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -48,18 +50,15 @@ def inverse_cholesky(
 
     width = fastest_size(n)
     start = jnp.zeros((n, width), Q.dtype), jnp.array(True)
-    if last is None:
-        J, _ = repeat(n, border, start, goes_on=lambda carry: carry[1])
-    else:
-        J, _ = in_order(last, border, start, goes_on=lambda carry: carry[1])
-    return J[:, :n]
+    loop = functools.partial(repeat, n) if last is None else functools.partial(in_order, last)
+    return loop(border, start, goes_on=lambda carry: carry[1])[0][:, :n]
 
 
 def with_last_held(J: Matrix, last: Bool[Array, " n"]) -> Matrix:
     """The directions of the basis that holds a bound on each variable that came `last`.
 
     The other rows of J leave those variables alone already. So a forward substitution does it, at
-    a third of the cost of holding the bounds one by one.
+    a quarter of the cost of holding the bounds one by one.
     """
     n = len(J)
 
