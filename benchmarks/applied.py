@@ -32,7 +32,7 @@ def measure(solver, data):
     else:
         solve, arrays = SOLVE[solver](data), jax.block_until_ready(on_device(data))
         (x, *rest), _ = timed(solve, arrays)
-        seconds = best_warm_time(solve, arrays, budget=1)
+        seconds = best_warm_time(solve, arrays)
         if solver == "jaxqp":
             *_, success, steps = map(np.asarray, rest)
             x = np.where(success[:, None], x, np.nan)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .timing import least
 from .workloads import batch_axes, members
 
 DAQP_EQUALITY = 5
@@ -32,17 +33,18 @@ def daqp_answers(data):
     return [solve(problem) for problem in members(data)]
 
 
-def run_daqp(data, repeats=3):
+def run_daqp(data):
     """The minimisers, NaN where it failed, and the best seconds for the batch.
 
     Its set-up counts only where the matrices differ, since a user would otherwise do it once.
     """
     pays_setup = any(batch_axes(data).get(key) == 0 for key in "QAG")
-    totals = []
-    for _ in range(repeats):
-        answers = daqp_answers(data)
-        totals.append(sum(i["solve_time"] + pays_setup * i["setup_time"] for *_, i in answers))
-    return np.array([np.where(flag == 1, x, np.nan) for x, _, flag, _ in answers]), min(totals)
+
+    def seconds():
+        return sum(i["solve_time"] + pays_setup * i["setup_time"] for *_, i in daqp_answers(data))
+
+    minimisers = [np.where(flag == 1, x, np.nan) for x, _, flag, _ in daqp_answers(data)]
+    return np.array(minimisers), least(seconds)
 
 
 def run_piqp(data):

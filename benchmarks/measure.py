@@ -25,7 +25,7 @@ def measure(solver, data, exact, with_gradient):
     (x, *_), first_call = timed(solve, arrays)
     yield {
         "first call": first_call,
-        "solve": best_warm_time(solve, arrays, budget=1) * to_microseconds,
+        "solve": best_warm_time(solve, arrays) * to_microseconds,
         "solve error": largest_error(x, exact.x),
     }
     if with_gradient:
@@ -33,6 +33,6 @@ def measure(solver, data, exact, with_gradient):
         loss = jax.jit(jax.value_and_grad(lambda arrays: jnp.sum(solve(arrays)[0] ** 2)))
         (_, gradient), _ = timed(loss, arrays)
         yield {
-            "gradient": best_warm_time(loss, arrays, budget=1) * to_microseconds,
+            "gradient": best_warm_time(loss, arrays) * to_microseconds,
             "gradient error": largest_error(gradient["c"], exact.gradient),
         }

@@ -22,7 +22,7 @@ def measure(method, easy_batches, hard_cases):
     for batch in easy_batches:
         solution, _ = timed(solve, jax.device_put(batch))
         oracle.assert_optimal(batch, solution, tol=1e-7)
-        seconds = best_warm_time(solve, jax.device_put(batch), budget=1)
+        seconds = best_warm_time(solve, jax.device_put(batch))
         row += [float(solution.steps.mean()), seconds / len(solution.x) * 1e6]
     tally = oracle.tally(hard_cases, solve(planted.batch([case.problem for case in hard_cases])))
     return [*row, " / ".join(cell(tally[verdict]) for verdict in ("right", "refused", "lied"))]

@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+BUDGET, MOST_CALLS = 3.0, 300  # enough to outlast most busy spells of a shared host
+
 
 def pin_to_one_core() -> None:
     """Call before JAX starts its threads. Does nothing where the system cannot pin."""
@@ -25,22 +27,23 @@ def timed(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     return result, time.perf_counter() - start
 
 
-def best_time(
-    function: Callable[..., Any], *args: Any, repeats: int = 5, budget: float = 3.0
-) -> float:
-    """The least seconds of `repeats` calls after a warm-up; fewer if they outlast `budget` s."""
+def best_time(function: Callable[..., Any], *args: Any, budget: float = BUDGET) -> float:
+    """The least seconds of a call, after a warm-up."""
     timed(function, *args)
-    return best_warm_time(function, *args, repeats=repeats, budget=budget)
+    return best_warm_time(function, *args, budget=budget)
 
 
-def best_warm_time(
-    function: Callable[..., Any], *args: Any, repeats: int = 5, budget: float = 3.0
-) -> float:
+def best_warm_time(function: Callable[..., Any], *args: Any, budget: float = BUDGET) -> float:
     """`best_time` for a function that was already called with these arguments."""
-    seconds = [timed(function, *args)[1]]
-    while len(seconds) < repeats and sum(seconds) < budget:
-        seconds.append(timed(function, *args)[1])
-    return min(seconds)
+    return least(lambda: timed(function, *args)[1], budget)
+
+
+def least(measure: Callable[[], float], budget: float = BUDGET) -> float:
+    """The least of the figures that `measure` gives within `budget` seconds."""
+    end, figures = time.perf_counter() + budget, [measure()]
+    while len(figures) < MOST_CALLS and time.perf_counter() < end:
+        figures.append(measure())
+    return min(figures)
 
 
 def best_times_in_turn(calls: Sequence[Callable[[], Any]], rounds: int = 20) -> list[float]:

@@ -16,7 +16,7 @@ from .._engine.guess import Guess
 from .._engine.result import Result, settled, to_solution
 from .._homotopy.precision import low_parts, with_low_parts, with_working_basis
 from .._jax.broadcast import over_leading_axes
-from .._jax.kernel import run_kernel, run_rarely
+from .._jax.kernel import run_kernel, run_with_fallback
 from .._methods.base import NO_TAPE, Method, tol_of
 from .._model.data import Data, arrays_of, batch_of, ranks_of
 from .._model.inputs import batch_shape
@@ -109,18 +109,14 @@ def apply_edit(
     batch_shape({"the old solution": (workspace.x, 1), "the edit": (jnp.zeros(batch_of(qp)), 0)})
 
     def update_one_factor(inverse_factor: Array, Q: Array) -> Array:
-        inverse_factor = run_kernel(_update_factor, (inverse_factor, Q, edit), method.batching)
         # A Q that was not convex left nothing to update; one that seems not to be is asked again.
-        return run_rarely(
-            ~is_convex(inverse_factor), _inverse_factor, inverse_factor, Q, method.batching
-        )
+        steps = _update_factor, _seems_nonconvex, _factor_anew
+        return run_with_fallback(*steps, (inverse_factor, Q, edit), method.batching)[0]
 
     def edit_one(data: Data, stored: Stored, convex: Flag) -> Kept:
-        fixed = lax.stop_gradient(data)
-        attempt = run_kernel(_reoptimise, (fixed, stored, convex, edit, method), method.batching)
-        failed = attempt.result.status == Status.INACCURATE
-        if fall_back:
-            attempt = run_rarely(failed, _solve_anew, attempt, (fixed, method), method.batching)
+        steps = _reoptimise, _has_failed, _solve_anew if fall_back else None
+        inputs = lax.stop_gradient(data), stored, convex, edit, method
+        attempt, failed = run_with_fallback(*steps, inputs, method.batching)
         return attempt.kept(data, method, failed)
 
     if inverse_factor is not None and isinstance(edit, VariableEdit):
@@ -146,8 +142,12 @@ def _reoptimise(inputs: tuple[Data, Stored, Flag, Edit, Method]) -> Attempt:
     return _finished(data, problem, result._replace(steps=result.steps + steps), usable, method)
 
 
-def _solve_anew(attempt: Attempt, inputs: tuple[Data, Method]) -> Attempt:
-    (data, method), workspace = inputs, attempt.stored.workspace
+def _has_failed(attempt: Attempt) -> Flag:
+    return attempt.result.status == Status.INACCURATE
+
+
+def _solve_anew(attempt: Attempt, inputs: tuple[Data, Stored, Flag, Edit, Method]) -> Attempt:
+    (data, *_, method), workspace = inputs, attempt.stored.workspace
     problem = stack(data)
     side, saturated = (
         jnp.where(workspace.usable & jnp.isfinite(problem.limits(sides)), sides, 0)
@@ -168,12 +168,16 @@ def _finished(data: Data, problem: Stacked, found: Result, usable: Flag, method:
     return Attempt(to_solution(data, problem, result), without_basis, Stored.of(workspace))
 
 
-def _inverse_factor(_: Any, Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def _first_factor(Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return inverse_factor_of(symmetric_part(Q))
 
 
-def _first_factor(Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    return _inverse_factor(None, Q)
+def _seems_nonconvex(inverse_factor: Float[Array, "n n"]) -> Flag:
+    return ~is_convex(inverse_factor)
+
+
+def _factor_anew(_: Array, inputs: tuple[Array, Array, VariableEdit]) -> Float[Array, "n n"]:
+    return _first_factor(inputs[1])
 
 
 def _update_factor(inputs: tuple[Array, Array, VariableEdit]) -> Float[Array, "n n"]:

@@ -73,15 +73,15 @@ def run_kernel(function: Callable[[Any], Any], inputs: Any, batching: Batching) 
     return run_program(Program((_first_stage(function),), batching), inputs)
 
 
-def run_rarely(
-    test: jax.Array,
-    function: Callable[[Any, Any], Any],
-    carry: Any,
+def run_with_fallback(
+    function: Callable[[Any], Any],
+    fails: Callable[[Any], jax.Array],
+    fallback: Callable[[Any, Any], Any] | None,
     inputs: Any,
     batching: Batching,
-) -> Any:
-    """`function(carry, inputs)` if `test`, else `carry`, at no cost to members that fail it."""
-    return run_program(Program(_rare_stages(function), batching), (inputs, (carry, test)))[0]
+) -> tuple[Any, jax.Array]:
+    """`run_kernel`, and whether its result `fails`; if so, `fallback(result, inputs)` follows."""
+    return run_program(Program(_fallback_stages(function, fails, fallback), batching), inputs)
 
 
 @functools.cache
@@ -90,12 +90,12 @@ def _first_stage(function: Callable[[Any], Any]) -> Stage:
 
 
 @functools.cache
-def _rare_stages(function: Callable[[Any, Any], Any]) -> tuple[Stage, Stage]:
-    def update(carry: tuple[Any, jax.Array], inputs: Any) -> tuple[Any, jax.Array]:
-        return function(carry[0], inputs), carry[1]
-
-    begin = Stage(lambda _, inputs: inputs[1])
-    return begin, Stage(update, lambda inputs: inputs[0], lambda carry: carry[1])
+def _fallback_stages(function: Any, fails: Any, fallback: Any) -> tuple[Stage, ...]:
+    stages = _first_stage(function), Stage(lambda result, _: (result, fails(result)))
+    again = Stage(
+        lambda last, inputs: (fallback(last[0], inputs), last[1]), only_if=lambda last: last[1]
+    )
+    return stages if fallback is None else (*stages, again)
 
 
 def _result_types(*inputs: Any, call: Call, axes: Sequence[Axes], kept: Sequence[int]) -> list[Any]:
