@@ -23,14 +23,16 @@ def daqp_answers(data):
     """Per problem: x, the objective, the exit flag, and a dict of multipliers and times."""
     import daqp
 
-    def solve(problem):
+    def arguments(problem):
         rows, lower, upper = stacked(problem)
         sense = np.where(lower == upper, DAQP_EQUALITY, 0).astype(np.intc)
         limits = (np.clip(limit, -DAQP_INFINITY, DAQP_INFINITY) for limit in (upper, lower))
         Q = problem["Q"].copy() if problem["Q"].any() else None
-        return daqp.solve(Q, problem["c"].copy(), rows, *limits, sense, primal_tol=1e-9)
+        return Q, problem["c"].copy(), rows, *limits, sense
 
-    return [solve(problem) for problem in members(data)]
+    # All are made first: NumPy's work between the calls would cool the caches, and slow DAQP.
+    problems = [arguments(problem) for problem in members(data)]
+    return [daqp.solve(*problem, primal_tol=1e-9) for problem in problems]
 
 
 def run_daqp(data):
