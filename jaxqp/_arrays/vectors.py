@@ -20,20 +20,24 @@ def indices(n: int) -> Int[Array, " n"]:
     return jnp.arange(n, dtype=jnp.int32)
 
 
-def take(array: Shaped[Array, "n ..."], index: Int[ArrayLike, ""]) -> Shaped[Array, "..."]:
+def take(
+    array: Shaped[Array, "n ..."], index: Int[ArrayLike, ""], axis: int = 0
+) -> Shaped[Array, "..."]:
     """`array[index]` without the code for negative indices; the index is clamped."""
-    return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
 def put(
-    array: Shaped[Array, "n ..."], index: Int[ArrayLike, ""], value: ArrayLike
+    array: Shaped[Array, "n ..."], index: Int[ArrayLike, ""], value: ArrayLike, axis: int = 0
 ) -> Shaped[Array, "n ..."]:
     """`array.at[index].set(value)` without a scatter; the index is clamped."""
     value = jnp.asarray(value, array.dtype)
-    if not current_form().sequential:
-        here = lax.broadcasted_iota(jnp.int32, array.shape, 0) == jnp.clip(index, 0, len(array) - 1)
-        return jnp.where(here, value, array)
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+    if current_form().sequential or axis:
+        return lax.dynamic_update_index_in_dim(
+            array, value, index, axis, allow_negative_indices=False
+        )
+    here = lax.broadcasted_iota(jnp.int32, array.shape, 0) == jnp.clip(index, 0, len(array) - 1)
+    return jnp.where(here, value, array)
 
 
 def gather(vector: Shaped[Array, " n"], index: Int[Array, " k"]) -> Shaped[Array, " k"]:

@@ -13,13 +13,14 @@ from .._arrays.tolerances import is_widened, noise, proximal_weight
 from .._arrays.vectors import Index, Scalar, indices, largest, near_argmax, take
 from .._jax.control import optimisation_barrier
 from .._linalg.basis import empty_basis
-from .._linalg.cholesky import inverse_cholesky, inverse_diagonal
+from .._linalg.cholesky import inverse_diagonal, padded_inverse_cholesky
 from .._linalg.face import diagonal, hold_all
 from .._methods.base import Factors, Method, Outcome, Start, Tape
 from .._model.layout import Layout
 from .._model.solution import Status
 from .._model.stacked import Stacked
 from .convexity import Curvature, examine_curvature
+from .padding import with_idle_slots
 from .plan import PATIENCE, WEIGHT_CHANGES, Plan
 from .scaling import Scaling, equilibrate
 from .slacks import with_slacks, without_slacks
@@ -46,9 +47,9 @@ def careful_factors(
     weights = curvature.margin + weights * scaling.cost / units**2
     as_given = curvature.definite & (plan.stalls < PATIENCE)
     weights = optimisation_barrier(jnp.where(as_given, 0, weights))
-    directions = inverse_cholesky(curvature.Q, weights)
-    norms = problem.norms(jnp.sqrt(inverse_diagonal(directions)))
-    basis = empty_basis(directions, problem.k)
+    directions = padded_inverse_cholesky(curvature.Q, weights)
+    norms = problem.norms(jnp.sqrt(inverse_diagonal(directions, problem.n)))
+    basis = with_idle_slots(empty_basis(directions, problem.k), problem.n)
     least_tol = noise(units.dtype) * problem.sizes(jnp.abs(centre))
     tol_per_size = plan.tolerance * problem.sizes(units)
     return Factors(basis, weights, norms, plan.pivot_tol, units, least_tol, tol_per_size)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from .._arrays.tolerances import convexity_margin, dependence_tol, entry_rounding, nearly_zero
 from .._arrays.vectors import Flag, Index, every, largest, near_argmax, put, take
 from .._jax.control import repeat, update_if, while_loop
-from .._linalg.cholesky import inverse_cholesky, inverse_diagonal
+from .._linalg.cholesky import inverse_diagonal, padded_inverse_cholesky
 from .._linalg.face import diagonal
 from .._model.gram import Gram
 from .._model.stacked import Stacked
@@ -41,7 +41,7 @@ def examine_curvature(problem: Stacked, equalities: int, units: Float[Array, " n
         )
         margin = margin_of(Q, sizes, asked % 2 == 1)
         least = nearly_zero(Q.dtype) * (sizes == 0)
-        inverse = inverse_diagonal(inverse_cholesky(Q, margin + least))
+        inverse = inverse_diagonal(padded_inverse_cholesky(Q, margin + least), problem.n)
         definite = every((inverse * margin < 0.1 / problem.n**0.5) & (sizes > 0))
         return Curvature(Q, c, margin, every(inverse < jnp.inf), definite), sizes, asked + 1
 
@@ -67,7 +67,8 @@ def _of_least_squares(problem: Stacked) -> Curvature:
     """It is always convex."""
     Q, own = problem.Q, diagonal(problem.Q)
     margin = dependence_tol(Q.dtype) ** 2 * own
-    definite = every(inverse_diagonal(inverse_cholesky(Q)) * margin < 1 / problem.n)
+    inverse = inverse_diagonal(padded_inverse_cholesky(Q), problem.n)
+    definite = every(inverse * margin < 1 / problem.n)
     return Curvature(Q, problem.c, margin, jnp.array(True), definite)
 
 

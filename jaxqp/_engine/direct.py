@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arrays.simd import fastest_size, padded
 from .._arrays.tolerances import (
     convexity_margin,
     dependence_tol,
@@ -21,17 +22,18 @@ from .._arrays.tolerances import (
 from .._arrays.vectors import Flag, Index, indices, inner, largest, take
 from .._jax.control import repeat, select, update_if, while_loop
 from .._linalg.basis import CURVED, Basis, empty_basis, hold, no_change, project
-from .._linalg.cholesky import inverse_cholesky, inverse_diagonal, with_last_held
+from .._linalg.cholesky import Padded, inverse_diagonal, padded_inverse_cholesky, with_last_held
 from .._linalg.face import diagonal
 from .._methods.base import Factors
 from .._model.gram import Gram
 from .._model.layout import Layout
 from .._model.stacked import Stacked, entry_sizes, row_norms
+from .padding import with_idle_slots
 from .screen import Survey, survey
 
 
 class Cost(NamedTuple):
-    directions: Float[Array, "n n"]  # the inverse Cholesky factor of `Q + diag(weights)`
+    directions: Padded  # the inverse Cholesky factor of `Q + diag(weights)`
     weights: Float[Array, " n"] | None  # None if Q has to be definite
     spread: Float[Array, " n"]  # how far each variable moves for a unit of cost
     units: Float[Array, " n"]  # in which Q has a unit diagonal
@@ -56,8 +58,8 @@ def factor_cost(Q: Float[Array, "n n"], regularise: bool, last: Float[Array, " n
     least = dependence_tol(dtype) ** 2 if isinstance(Q, Gram) else least
 
     def factor(weights: Float[Array, " n"] | None) -> tuple[Array, Array, Flag]:
-        directions = inverse_cholesky(Q, weights, least, None if last is None else last != 0)
-        inverse = inverse_diagonal(directions)
+        directions = padded_inverse_cholesky(Q, weights, least, None if last is None else last != 0)
+        inverse = inverse_diagonal(directions, n)
         # Rounding lets Cholesky succeed on some singular matrices; then the inverse is huge.
         return directions, inverse, inner(inverse, own) < 1 / least
 
@@ -76,7 +78,7 @@ def factor_cost(Q: Float[Array, "n n"], regularise: bool, last: Float[Array, " n
     directions, inverse, _, attempts = while_loop(
         lambda carry: ~carry[2] & (carry[3] < 2),
         lambda carry: (*factor(weights_at(carry[3])), carry[3] + 1),
-        (jnp.zeros((n, n), dtype), own, jnp.array(False), jnp.int32(0)),
+        (jnp.zeros((fastest_size(n),) * 2, dtype), own, jnp.array(False), jnp.int32(0)),
     )
     usable = inner(inverse, own) < jnp.inf
     spread, units = jnp.sqrt(inverse), lax.rsqrt(stiffness)
@@ -89,11 +91,11 @@ def hold_equalities(cost: Cost, rows: Float[Array, "m n"], layout: Layout) -> Pr
     norms = row_norms(rows, cost.spread, layout.bounded)
 
     def hold_next(k: Index, basis: Basis) -> Basis:
-        normal = project(basis, basis.directions @ take(rows, k))
+        normal = project(basis, basis.directions @ padded(take(rows, k), len(basis.directions)))
         independent = normal.rate > (dependence_tol(rows.dtype) * take(norms, k)) ** 2
         return select(independent, hold(basis, normal, k, 1.0), no_change(basis)).applied_to(basis)
 
-    basis = _first_basis(cost, layout)
+    basis = with_idle_slots(_first_basis(cost, layout), layout.n)
     if layout.p:
         basis = repeat(layout.p, hold_next, basis)
     return Prepared(
@@ -108,7 +110,7 @@ def _first_basis(cost: Cost, layout: Layout) -> Basis:
     held, slots, rows = cost.last != 0, indices(layout.n), (layout.p + layout.m, 0)
     return Basis(
         with_last_held(cost.directions, held),
-        jnp.where(held, rows[0] + slots, CURVED),
+        padded(jnp.where(held, rows[0] + slots, CURVED), len(cost.directions)),
         jnp.pad(jnp.where(held, slots, -1), rows, constant_values=-1),
         jnp.pad(cost.last, rows),
     )

@@ -5,29 +5,34 @@ They have no bounds, and their slots in the basis are flat and empty, so nothing
 
 import dataclasses
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays.simd import fastest_size, padded
-from .._linalg.basis import FLAT
+from .._arrays.vectors import indices
+from .._linalg.basis import FLAT, Basis
 from .._methods.base import Factors, Outcome
 from .._model.gram import Gram
 from .._model.stacked import Stacked
 
 
+def with_idle_slots(basis: Basis, n: int) -> Basis:
+    """For a basis whose directions are padded already."""
+    is_idle = indices(len(basis.constraint)) >= n
+    return basis._replace(constraint=jnp.where(is_idle, FLAT, basis.constraint))
+
+
 def with_idle_variables(
     problem: Stacked, x: Float[Array, " n"], factors: Factors
 ) -> tuple[Stacked, Float[Array, " size"], Factors]:
-    Q, basis, size = problem.Q, factors.basis, fastest_size(problem.n)
+    """The basis has its idle slots from the start, which saves copying it."""
+    Q, size = problem.Q, fastest_size(problem.n)
     if isinstance(Q, Gram):
         Q = dataclasses.replace(Q, R=padded(Q.R, len(Q.R), size))
     else:
         Q = padded(Q, size, size)
     rows = padded(problem.rows, problem.m, size)
     factors = factors._replace(
-        basis=basis._replace(
-            directions=padded(basis.directions, size, size),
-            constraint=padded(basis.constraint, size, value=FLAT),
-        ),
         weights=None if factors.weights is None else padded(factors.weights, size),
         units=padded(factors.units, size, value=1),
     )

@@ -150,8 +150,7 @@ class Stacked(NamedTuple):
             return matrix @ vectorised(take(self.rows, constraint))
 
         def of_bound() -> Float[Array, " r"]:
-            column = constraint - self.m
-            return lax.dynamic_index_in_dim(matrix, column, 1, False, allow_negative_indices=False)
+            return take(matrix, constraint - self.m, axis=1)
 
         if not current_form().sequential:
             return matrix @ self.normal(constraint)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from ..._arrays.tolerances import negligible
 from ..._arrays.vectors import Index, Scalar, gather, inner, largest, near_argmax, put, take
-from ..._jax.control import cond, update_if, while_loop
+from ..._jax.control import cond, optimisation_barrier, update_if, while_loop
 from ..._linalg.basis import Basis, project, release
 from ..._model.gram import Gram
 from ..._model.stacked import Saturated, Stacked
@@ -46,6 +46,7 @@ def _within_range(problem: Stacked, start: Start, point: Point) -> Point:
         x, basis, saturated, duals, steps = point
         allowed = take(_nearest_allowed(problem, point), slot)
         excess, change = take(duals, slot) - allowed, release(problem.Q, basis, slot, weights)
+        change = optimisation_barrier(change)  # or the basis would be copied, to be read later
         _, unit_move, freed, _, shares = change.turn
         inverse_curvature = inner(unit_move, unit_move) / inner(freed, freed)
         if saturated is not None:
