@@ -52,10 +52,7 @@ def first(mask: Bool[Array, " n"]) -> Index:
 
 
 def in_order(
-    places: Int[Array, " n"],
-    step: Callable[[Index, State], State],
-    state: State,
-    goes_on: Callable[[State], Flag | bool] = lambda _: True,
+    places: Int[Array, " n"], step: Callable[[Index, State], State], state: State
 ) -> State:
     """Apply `step(k, state)` for each k in place 0, then for each in place 1, and for no other."""
     n = len(places)
@@ -66,8 +63,7 @@ def in_order(
         state = step(jnp.where(now < n, now, now - n), state)
         return smallest(jnp.where(turns > now, turns, 2 * n)), state
 
-    start = smallest(turns), state
-    return while_loop(lambda carry: (carry[0] < 2 * n) & goes_on(carry[1]), take_turn, start)[1]
+    return while_loop(lambda carry: carry[0] < 2 * n, take_turn, (smallest(turns), state))[1]
 
 
 def near_argmax(scores: Float[Array, " n"]) -> Index:

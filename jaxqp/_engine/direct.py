@@ -22,7 +22,14 @@ from .._arrays.tolerances import (
 from .._arrays.vectors import Flag, Index, indices, inner, largest, take
 from .._jax.control import repeat, select, update_if, while_loop
 from .._linalg.basis import CURVED, Basis, empty_basis, hold, no_change, project
-from .._linalg.cholesky import Padded, inverse_diagonal, padded_inverse_cholesky, with_last_held
+from .._linalg.cholesky import (
+    Order,
+    Padded,
+    inverse_diagonal,
+    order_with_last,
+    padded_inverse_cholesky,
+    with_last_held,
+)
 from .._linalg.face import diagonal
 from .._methods.base import Factors
 from .._model.gram import Gram
@@ -40,7 +47,7 @@ class Cost(NamedTuple):
     column_sums: Float[Array, " n"]  # of `|Q|`
     usable: Flag
     linear: Flag  # Q is zero
-    last: Float[Array, " n"] | None  # the sides of guessed bounds, whose variables come last
+    guessed: tuple[Float[Array, " n"], Order] | None  # sides of bounds, whose variables come last
 
 
 class Prepared(NamedTuple):
@@ -50,15 +57,17 @@ class Prepared(NamedTuple):
     cost: Cost  # without its directions, which the basis replaces
 
 
-def factor_cost(Q: Float[Array, "n n"], regularise: bool, last: Float[Array, " n"] | None) -> Cost:
+def factor_cost(Q: Float[Array, "n n"], regularise: bool, sides: Float[Array, " n"] | None) -> Cost:
+    """`sides` is a guess of the bounds that bind."""
     n, dtype, own = len(Q), Q.dtype, diagonal(Q)
     column_sums = entry_sizes(Q) @ jnp.ones_like(own)
     linear = largest(own) == 0
     least = max(negligible(dtype), entry_rounding(dtype))
     least = dependence_tol(dtype) ** 2 if isinstance(Q, Gram) else least
+    guessed = None if sides is None else (sides, order_with_last(sides != 0))
 
     def factor(weights: Float[Array, " n"] | None) -> tuple[Array, Array, Flag]:
-        directions = padded_inverse_cholesky(Q, weights, least, None if last is None else last != 0)
+        directions = padded_inverse_cholesky(Q, weights, least, guessed and guessed[1])
         inverse = inverse_diagonal(directions, n)
         # Rounding lets Cholesky succeed on some singular matrices; then the inverse is huge.
         return directions, inverse, inner(inverse, own) < 1 / least
@@ -66,7 +75,7 @@ def factor_cost(Q: Float[Array, "n n"], regularise: bool, last: Float[Array, " n
     if not regularise:
         directions, inverse, definite = factor(None)
         spread, units = jnp.sqrt(inverse), lax.rsqrt(own)
-        return Cost(directions, None, spread, units, column_sums, definite, linear, last)
+        return Cost(directions, None, spread, units, column_sums, definite, linear, guessed)
 
     # A variable that Q leaves out has no scale of its own, and borrows the largest.
     stiffness = jnp.where(column_sums > 0, own, jnp.where(largest(own) > 0, largest(own), 1))
@@ -83,7 +92,7 @@ def factor_cost(Q: Float[Array, "n n"], regularise: bool, last: Float[Array, " n
     usable = inner(inverse, own) < jnp.inf
     spread, units = jnp.sqrt(inverse), lax.rsqrt(stiffness)
     weights = weights_at(attempts - 1)
-    return Cost(directions, weights, spread, units, column_sums, usable, linear, last)
+    return Cost(directions, weights, spread, units, column_sums, usable, linear, guessed)
 
 
 def hold_equalities(cost: Cost, rows: Float[Array, "m n"], layout: Layout) -> Prepared:
@@ -105,14 +114,15 @@ def hold_equalities(cost: Cost, rows: Float[Array, "m n"], layout: Layout) -> Pr
 
 def _first_basis(cost: Cost, layout: Layout) -> Basis:
     """It holds the guessed bounds, each in the slot of its variable."""
-    if cost.last is None:
+    if cost.guessed is None:
         return empty_basis(cost.directions, layout.k)
-    held, slots, rows = cost.last != 0, indices(layout.n), (layout.p + layout.m, 0)
+    sides, order = cost.guessed
+    held, slots, rows = sides != 0, indices(layout.n), (layout.p + layout.m, 0)
     return Basis(
-        with_last_held(cost.directions, held),
+        with_last_held(cost.directions, order),
         padded(jnp.where(held, rows[0] + slots, CURVED), len(cost.directions)),
         jnp.pad(jnp.where(held, slots, -1), rows, constant_values=-1),
-        jnp.pad(cost.last, rows),
+        jnp.pad(sides, rows),
     )
 
 

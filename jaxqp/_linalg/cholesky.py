@@ -1,13 +1,13 @@
 """The inverse Cholesky factor, which is the basis of an empty working set."""
 
-import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays.simd import entrywise, fastest_size, padded, vectorised
-from .._arrays.vectors import Flag, Index, in_order, indices, put, take
+from .._arrays.vectors import Flag, Index, indices, put, take
 from .._jax.control import optimisation_barrier, repeat
 from .._jax.form import current_form
 from .._model.gram import Gram
@@ -15,6 +15,27 @@ from .gram_schmidt import inverse_qr
 
 Matrix = Float[Array, "n n"]
 Padded = Float[Array, "size size"]  # with zeros, to the `fastest_size`
+
+
+class Order(NamedTuple):
+    """The variables in the order of their elimination, in which some come last."""
+
+    variables: Int[Array, " n"]
+    last: Bool[Array, " size"]
+    others: Index  # their number
+
+
+def order_with_last(last: Bool[Array, " n"]) -> Order:
+    """The others fill it from the front, and the last ones from the back."""
+
+    def place(k: Index, carry: tuple[Array, Index, Index]) -> tuple[Array, Index, Index]:
+        variables, front, back = carry
+        is_last = take(last, k)
+        return put(variables, jnp.where(is_last, back, front), k), front + ~is_last, back - is_last
+
+    n = len(last)
+    variables, others, _ = repeat(n, place, (indices(n), jnp.int32(0), jnp.int32(n - 1)))
+    return Order(variables, padded(last, fastest_size(n)), others)
 
 
 def inverse_cholesky(Q: Matrix, weights: Float[Array, " n"] | None = None) -> Matrix:
@@ -29,12 +50,11 @@ def padded_inverse_cholesky(
     Q: Matrix,
     weights: Float[Array, " n"] | None = None,
     least_pivot: float = 0.0,
-    last: Bool[Array, " n"] | None = None,
+    order: Order | None = None,
 ) -> Padded:
     """It may also give up on a pivot below the share `least_pivot` of its diagonal entry.
 
-    For a plain Q in the sequential form, some variables may be made to come `last`; J is then
-    triangular in that order.
+    For a plain Q in the sequential form, J may be triangular in another `order`.
     """
     n, size = len(Q), fastest_size(len(Q))
     if isinstance(Q, Gram):
@@ -48,9 +68,10 @@ def padded_inverse_cholesky(
 
     # In place, by one product with a vector for each row, which XLA vectorises well. A finished
     # row holds J in the finished columns, and the transposed Cholesky factor in the others.
-    def eliminate(k: Index, carry: tuple[Padded, Flag]) -> tuple[Padded, Flag]:
+    def eliminate(turn: Index, carry: tuple[Padded, Flag]) -> tuple[Padded, Flag]:
+        k = turn if order is None else take(order.variables, turn)
         rows, own = carry[0], indices(size) == k
-        shares = jnp.where(turns < take(turns, k), -take(rows, k, axis=1), own)
+        shares = jnp.where(ranks < take(ranks, k), -take(rows, k, axis=1), own)
         rows, row = optimisation_barrier((rows, shares @ rows))
         pivot = take(row, k) + (0 if weights is None else take(weights, k))
         positive = pivot > least_pivot * take(take(Q, k), k)
@@ -58,28 +79,33 @@ def padded_inverse_cholesky(
         row = vectorised(jnp.where(own, 1, row) * scale)
         return put(put(rows, k, jnp.zeros(size), axis=1), k, row), positive
 
-    turns = indices(size) + (0 if last is None else size * padded(last, size).astype(jnp.int32))
-    loop = functools.partial(repeat, n) if last is None else functools.partial(in_order, last)
+    ranks = indices(size) if order is None else _ranks(order)
     start = padded(Q, size, size), jnp.array(True)
-    return loop(eliminate, start, goes_on=lambda carry: carry[1])[0]
+    return repeat(n, eliminate, start, goes_on=lambda carry: carry[1])[0]
 
 
-def with_last_held(J: Padded, last: Bool[Array, " n"]) -> Padded:
-    """The directions of the basis that holds a bound on each variable that came `last`.
+def with_last_held(J: Padded, order: Order) -> Padded:
+    """The directions of the basis that holds a bound on each variable that came last.
 
     The other rows of J leave those variables alone already. So a forward substitution does it, at
     a quarter of the cost of holding the bounds one by one.
     """
-    held = padded(last, len(J))
 
-    def substitute(k: Index, J: Padded) -> Padded:
+    def substitute(turn: Index, J: Padded) -> Padded:
+        k = take(order.variables, order.others + turn)
         row = take(J, k)
-        earlier = jnp.where(held & (indices(len(J)) < k), row, 0)
+        earlier = jnp.where(order.last & (indices(len(J)) > k), row, 0)
         return put(J, k, vectorised((row - earlier @ J) * optimisation_barrier(1 / take(row, k))))
 
-    return in_order(jnp.where(last, 0, 2), substitute, J)
+    return repeat(len(order.variables) - order.others, substitute, J)
 
 
 def inverse_diagonal(J: Padded, n: int) -> Float[Array, " n"]:
     """The diagonal of the inverse that J factors. Its root is how far a unit of cost moves x."""
     return (jnp.ones_like(J[0]) @ entrywise(jnp.square, J))[:n]
+
+
+def _ranks(order: Order) -> Int[Array, " size"]:
+    """Numbers that rise along the order."""
+    size = len(order.last)
+    return jnp.where(order.last, 2 * size - indices(size), indices(size))
