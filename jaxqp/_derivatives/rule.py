@@ -30,7 +30,7 @@ from .._jax.form import Batching, full_precision, in_type_of
 from .._jax.kernel import run_program
 from .._jax.program import Program
 from .._jax.stages import Stage
-from .._linalg.basis import solve_kkt
+from .._linalg.basis import Basis, solve_kkt
 from .._model.data import Data
 from .._model.gram import Gram
 from .._model.layout import Layout, crossed, stack
@@ -122,10 +122,10 @@ def _movement(data: Data, result: Result, point: Point, change: Data, needs: Nee
         dx, du = vector[:n], vector[n:]
         return jnp.concatenate([curvature(dx) + problem.combine(du), problem.values(dx)])
 
-    constants = lax.stop_gradient((data, result))
+    constants = lax.stop_gradient((data, result.without_report()))
 
     def kkt_solve(_: Any, vector: Float[Array, " n+k"]) -> Float[Array, " n+k"]:
-        return if_solved(run_program(_program(needs), (*constants, vector)))
+        return if_solved(run_program(_program(needs), Inputs(*constants, vector)))
 
     # One array, because JAX cannot transpose a linear solve over a pytree with zero leaves.
     residual = jnp.concatenate([force, of_limits])
@@ -168,30 +168,51 @@ def _changes(change: Data, layout: Layout, x: Array, multipliers: Array) -> tupl
     return of_cost, of_normals, layout.join(dAx, dGx, None, zero), lower, upper
 
 
+class Inputs(NamedTuple):
+    data: Data
+    result: Result
+    vector: Float[Array, " n+k"]
+
+
+class Face(NamedTuple):
+    basis: Basis
+    inexact: Flag
+    degenerate: Flag
+
+
 @functools.cache
 def _program(needs: Needs) -> Program:
-    """The basis is completed in a stage of its own, which the columns of a Jacobian share."""
-    stages = [Stage(lambda _, result: result, lambda inputs: inputs[1])]
+    """The basis is completed in stages of its own, which the columns of a Jacobian share."""
+    stages = [Stage(_face_of, lambda inputs: inputs.result)]
     if needs.regularised:
-        stages.append(Stage(with_exact_basis, _data, lambda result: result.needs_exact_basis))
+        stages.append(Stage(_make_exact, lambda inputs: inputs[:2], lambda face: face.inexact))
     if needs.degenerate:
-        stages.append(Stage(_complete_basis, _data, _is_degenerate))
-    stages.append(Stage(_solve, lambda inputs: (inputs[0].Q, inputs[2])))
-    return Program(tuple(stages), needs.batching, blank=lambda inputs: inputs[2])
+        stages.append(Stage(_complete, lambda inputs: inputs[:2], lambda face: face.degenerate))
+    stages.append(Stage(_solve, lambda inputs: (inputs.data.Q, inputs.vector)))
+    return Program(
+        tuple(stages),
+        needs.batching,
+        blank=lambda inputs: inputs.vector,
+        takes_over=lambda inputs: inputs.result.factors,
+    )
 
 
-def _data(inputs: tuple[Data, Result, Array]) -> Data:
-    return inputs[0]
+def _face_of(_: None, result: Result) -> Face:
+    degenerate = result.degenerate & (result.status == Status.SOLVED)
+    return Face(result.basis, result.needs_exact_basis, degenerate)
 
 
-def _is_degenerate(result: Result) -> Flag:
-    return result.degenerate & (result.status == Status.SOLVED)
+def _make_exact(face: Face, solved: tuple[Data, Result]) -> Face:
+    data, result = solved
+    return face._replace(basis=with_exact_basis(result, data).basis)
 
 
-def _complete_basis(result: Result, data: Data) -> Result:
-    return result._replace(basis=hold_implied_equalities(stack(data), result))
+def _complete(face: Face, solved: tuple[Data, Result]) -> Face:
+    data, result = solved
+    basis = hold_implied_equalities(stack(data), result._replace(basis=face.basis))
+    return face._replace(basis=basis)
 
 
-def _solve(result: Result, inputs: tuple[Array, Array]) -> Float[Array, " n+k"]:
+def _solve(face: Face, inputs: tuple[Array, Array]) -> Float[Array, " n+k"]:
     Q, vector = inputs
-    return jnp.concatenate(solve_kkt(symmetric_part(Q), result.basis, *jnp.split(vector, [len(Q)])))
+    return jnp.concatenate(solve_kkt(symmetric_part(Q), face.basis, *jnp.split(vector, [len(Q)])))

@@ -62,7 +62,9 @@ def find_optimum(
 
 @functools.cache
 def _program(method: Method, exact_basis: bool) -> Program:
-    program = functools.partial(Program, batching=method.batching, blank=_blank)
+    program = functools.partial(
+        Program, batching=method.batching, blank=_blank, hands_on=lambda found: found.result.factors
+    )
     if not method.takes_factors:
         return program((Stage(_solve_carefully), Stage(_answer)))
     rows = Stage(_take_rows, lambda task: (task.data.A, task.data.G, task.layout))

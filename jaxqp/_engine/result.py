@@ -42,6 +42,16 @@ class Result(NamedTuple):
         """At a vertex the proximal term has left no trace in the directions."""
         return self.regularised & (self.status == Status.SOLVED) & ~every(self.basis.held)
 
+    @property
+    def factors(self) -> tuple[Array, ...]:
+        """The large parts that only kernels read."""
+        return self.basis.directions, self.basis.constraint, self.basis.slot, self.units
+
+    def without_report(self) -> "Result":
+        """A kernel that takes it then does not make the solve write its steps and proofs."""
+        nothing = jnp.zeros(0, self.x.dtype)
+        return self._replace(steps=jnp.zeros(0, jnp.int32), farkas=nothing, ray=nothing)
+
 
 def result_of(
     checked: Checked, basis: Basis, saturated: Saturated, units: Array, status: Index, steps: Index

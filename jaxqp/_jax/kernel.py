@@ -154,7 +154,10 @@ def _lower(on_cpu: bool, context: Any, *operands: Any, call: Call, axes: Any, ke
         batch = batch_sizes([array.shape for array in arrays], axes)
         if 0 in batch:
             return [jnp.zeros(aval.shape, aval.dtype) for aval in context.avals_out]
-        return in_shares(run, arrays, batch, devices) if in_turn and devices > 1 else run(arrays)
+        if not (in_turn and devices > 1):
+            return run(arrays)
+        inputs = [at in call.taken_over and any(has[:1]) for at, has in enumerate(axes)]
+        return in_shares(run, arrays, batch, devices, inputs, [at in call.handed_on for at in kept])
 
     # Within the kernel nothing needs to know how its arrays vary over the mesh of a `shard_map`.
     def plain(avals: Sequence[Any]) -> list[Any]:

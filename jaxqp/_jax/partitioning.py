@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
@@ -38,24 +39,33 @@ def in_shares(
     arrays: Arrays,
     batch: tuple[int, ...],
     devices: int,
+    split_inputs: Sequence[bool],
+    split_results: Sequence[bool],
 ) -> list[jax.Array]:
-    """Each device runs on its share of the first axis, where it lies, and all get the results."""
+    """Each device runs on its share of the first axis, where it lies, and all get the results.
+
+    Of the arrays that are marked as split, a device holds only its share.
+    """
     mesh = jax.sharding.get_abstract_mesh()
     if not mesh.auto_axes:
         mesh = AbstractMesh((devices,), ("devices",), axis_types=(AxisType.Auto,))
 
-    def whole(arrays: Arrays) -> list[jax.Array]:
-        everywhere = NamedSharding(mesh, PartitionSpec())
-        return [lax.with_sharding_constraint(array, everywhere) for array in arrays]
+    def whole(array: jax.Array) -> jax.Array:
+        return lax.with_sharding_constraint(array, NamedSharding(mesh, PartitionSpec()))
 
     if not (batch and isinstance(batch[0], int) and mesh.are_all_axes_auto):
-        return whole(run(whole(arrays), None))
+        return list(map(whole, run(list(map(whole, arrays)), None)))
     size, names = math.ceil(batch[0] / devices), mesh.axis_names
+
+    def filled_up(array: jax.Array) -> jax.Array:
+        return jnp.pad(array, [(0, size * devices - batch[0])] + [(0, 0)] * (array.ndim - 1))
+
     results = jax.shard_map(
         lambda arrays: run(arrays, Share(lax.axis_index(names) * size, size)),
         mesh=mesh,
-        in_specs=PartitionSpec(),
+        in_specs=([PartitionSpec(names) if split else PartitionSpec() for split in split_inputs],),
         out_specs=PartitionSpec(names),
         check_vma=False,
-    )(arrays)
-    return [result[: batch[0]] for result in whole(results)]
+    )([filled_up(a) if split else a for a, split in zip(arrays, split_inputs, strict=True)])
+    pairs = zip(results, split_results, strict=True)
+    return [(result if split else whole(result))[: batch[0]] for result, split in pairs]

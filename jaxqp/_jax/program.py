@@ -32,6 +32,10 @@ class Program(NamedTuple):
     # Outside `jit`, `first` runs instead. Its last result marks the members that it could not
     # finish. Only they take this program, which is not compiled until there is one.
     first: "Program | None" = None
+    # The results that go to another kernel, and the inputs that come from one. Each device keeps
+    # its own share of these.
+    hands_on: Callable[[Any], Any] = lambda _: ()
+    takes_over: Callable[[Any], Any] = lambda _: ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -70,6 +74,14 @@ class Call:
             shapes = jax.eval_shape(one, *(jax.ShapeDtypeStruct(*m) for m in self.members))
         return jax.tree.flatten(shapes)
 
+    @functools.cached_property
+    def handed_on(self) -> list[int]:
+        return _positions(self.program.hands_on, self.results[1])
+
+    @functools.cached_property
+    def taken_over(self) -> list[int]:
+        return _positions(self.program.takes_over, self.structure)
+
     def run(
         self,
         on_cpu: bool,
@@ -91,7 +103,10 @@ class Call:
 
         def over_batch(arrays: Sequence[jax.Array], start: Any) -> list[jax.Array]:
             own, inputs = share and Share(start, share.size), len(self.members)
-            batched = [Batched(arrays[at], axes[at], own) for at in range(inputs)]
+            batched = [
+                Batched(arrays[at], axes[at], None if at in self.taken_over else own)
+                for at in range(inputs)
+            ]
             return run_stages(stages, self.structure.unflatten(batched), finish, *arrays[inputs:])
 
         arguments = arrays, share and share.start
@@ -110,6 +125,10 @@ class Call:
             return leaf.astype(jnp.int32) if leaf.dtype == jnp.int64 else leaf
 
         return jax.tree.map(narrow, results)
+
+
+def _positions(part: Callable[[Any], Any], structure: Any) -> list[int]:
+    return jax.tree.leaves(part(structure.unflatten(range(structure.num_leaves))))
 
 
 call_of = functools.lru_cache(maxsize=4096)(Call)  # so that what a call has cached is found again
