@@ -30,12 +30,18 @@ def jaxqp_minimiser(problem):
     return jaxqp.solve(**problem).x
 
 
-OURS = {"jaxqp under jit": jax.jit(jaxqp_minimiser), "jaxqp without jit": jaxqp_minimiser}
+IN_THREAD = "jaxqp under jit, synchronous dispatch"
+OURS = {
+    "jaxqp under jit": jax.jit(jaxqp_minimiser),
+    IN_THREAD: jax.jit(jaxqp_minimiser),
+    "jaxqp without jit": jaxqp_minimiser,
+}
 PEER = "ElastiQP under jit"
 WAYS = OURS | {PEER: jax.jit(elastiqp_minimiser)}
 
 
 def measure(way, data, exact):
+    jax.config.update("jax_cpu_enable_async_dispatch", way != IN_THREAD)
     solve, problems, seconds = WAYS[way], [on_device(problem) for problem in members(data)], []
     yield {"error": largest_error([solve(problem) for problem in problems], exact)}
     for problem in itertools.islice(itertools.cycle(problems), CALLS):

@@ -16,10 +16,10 @@ from ._derivatives.smoothing import with_smoothing
 from ._engine.driver import find_optimum
 from ._engine.result import Result
 from ._jax.broadcast import over_leading_axes
+from ._jax.concrete import concrete, has_values, place_of
 from ._jax.devices import is_spread, over_devices
 from ._jax.form import in_type_of
 from ._methods.base import Method
-from ._model.concrete import concrete, has_values
 from ._model.data import Data, arrays_of, ranks_of
 from ._model.solution import Solution, Status, WarmStart
 
@@ -29,9 +29,10 @@ def solve_batch(
 ) -> Solution:
     """Not under `jit`, so that an eager call compiles no more than its problems need."""
     leaves = [*arrays_of(data).values(), *jax.tree.leaves((start, mu))]
-    if is_spread(leaves, mesh):
+    elsewhere = [leaf for leaf in leaves if not place_of(leaf).one_device]
+    if is_spread(elsewhere, mesh):
         return _solve_spread(data, start, mu, method, mesh)
-    if all(map(has_values, leaves)):
+    if all(map(has_values, elsewhere)):
         return find_optimum(data, method, start, exact_basis=False, at_once=True).solution
     return _solve(data, start, mu, method)
 

@@ -22,10 +22,10 @@ from jaxtyping import Array, Float, Int
 
 from .._arrays.vectors import Scalar, gather
 from .._engine.result import Result
+from .._jax.concrete import concrete
 from .._jax.control import select
 from .._jax.form import Batching, full_precision, in_type_of
 from .._jax.kernel import run_kernel
-from .._model.concrete import concrete
 from .._model.data import Data
 from .._model.inputs import as_array, to_device
 from .._model.layout import Layout, price_of_crossing

@@ -27,10 +27,13 @@ from .runs import Setting
 
 class Task(NamedTuple):
     data: Data
-    layout: Layout
     method: Method
     warm_start: WarmStart | None
     tape: Tape
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.of(self.data)
 
 
 class Optimum(NamedTuple):
@@ -53,7 +56,7 @@ def find_optimum(
 
     Without `exact_basis`, the result may be `regularised`. `at_once` is for arrays with values.
     """
-    task = Task(data, Layout.of(data), method, warm_start, tape)
+    task = Task(data, method, warm_start, tape)
     ranks = None
     if tape.length is None:
         ranks = (*ranks_of(data), *(1 for _ in jax.tree.leaves(warm_start)))
@@ -131,7 +134,7 @@ def _solve_directly(carry: tuple[Array, Prepared], task: Task) -> tuple[Result, 
 
 def _solve_carefully(carry: tuple[Result, Tape] | None, task: Task) -> tuple[Result, Tape]:
     """From the start, or from the working set at which the direct path ended."""
-    data, layout, method, warm_start, tape = task
+    (data, method, warm_start, tape), layout = task, task.layout
     problem = stack(data)
     guess, steps = read_guess(problem, layout, warm_start), jnp.int32(0)
     if carry is not None:

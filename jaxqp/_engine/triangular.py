@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._model.concrete import concrete, has_values, host_view
+from .._jax.concrete import concrete, has_values, host_view
 from .alerts import warn
 
 
 def warn_if_triangular(Q: Float[Array, "*batch n n"]) -> None:
     """Q is read where it lies: from another device, only the verdict comes to the host."""
-    if not has_values(Q) or Q.shape[-1] < 2:
-        return
     view = host_view(Q)
+    if (view is None and not has_values(Q)) or Q.shape[-1] < 2:
+        return
     if view is None:
         with jax.ensure_compile_time_eval():  # a `jit` may close over this Q
             found = bool(concrete(_on_device(Q)))

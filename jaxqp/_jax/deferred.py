@@ -27,10 +27,9 @@ def finish_members(
     arrays: Sequence[jax.Array],
     axes: Sequence[Axes],
     results: Sequence[jax.Array],
+    unfinished: np.ndarray,
 ) -> Sequence[jax.Array]:
-    members = marked(results[-1])
-    if not len(members):
-        return results
+    members = np.flatnonzero(unfinished)
     (device,) = results[0].devices()
     on_host = Form.choose(call.program.batching, device.platform == "cpu", call.dtype).on_cpu
     entries = sum(math.prod(shape) for shape, _ in call.members)
@@ -50,11 +49,6 @@ def finish_members(
         inputs = jax.device_put((gather(sources, index, tuple(axes)), np.int32(count)), place)
         merged = scatter(merged, solve_group(call, *inputs), index[: len(batch)], count)
     return jax.device_put(merged, place)
-
-
-def marked(flags: jax.Array) -> np.ndarray:
-    with jax.transfer_guard_device_to_host("allow"):
-        return np.asarray(flags).ravel().nonzero()[0]
 
 
 def _gather(arrays: Sequence, index: tuple, axes: tuple[Axes, ...]) -> list:

@@ -11,13 +11,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import JaxprEqn, Primitive
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from .broadcast import Axes, batch_axes, broadcastable, vary_alike
-from .deferred import finish_members, marked
+from .concrete import concrete
+from .deferred import finish_members
 from .form import Batching, is_sequential
 from .partitioning import in_shares, on_auto_axes
 from .program import Call, Program, call_of
@@ -38,15 +40,13 @@ def run_at_once(program: Program, inputs: Any, ranks: Any) -> Any:
     if program.first is None:
         return run_program(program, inputs, ranks)
     results = _jitted(program.first, ranks)(inputs)
-    try:
-        if not marked(results[-1]).size:
-            return results
-    except jax.errors.TracerArrayConversionError:  # a `jit` has closed over the inputs
-        return run_program(program, inputs, ranks)
-    if results[-1].sharding.num_devices > 1:
+    unfinished = concrete(results[-1])  # None if a `jit` has closed over the inputs
+    if unfinished is not None and not np.count_nonzero(unfinished):
+        return results
+    if unfinished is None or results[-1].sharding.num_devices > 1:
         return run_program(program, inputs, ranks)
     leaves, structure = jax.tree.flatten(results)
-    finished = finish_members(_solve_group, *_describe(program, inputs, ranks), leaves)
+    finished = finish_members(_solve_group, *_describe(program, inputs, ranks), leaves, unfinished)
     return jax.tree.unflatten(structure, finished)
 
 

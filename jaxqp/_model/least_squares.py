@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from .._arrays.vectors import Scalar
-from .concrete import concrete
+from .._jax.concrete import concrete
 from .data import Data, from_checked
 from .gram import Gram
 from .inputs import read_problem, to_device

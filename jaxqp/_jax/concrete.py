@@ -1,41 +1,59 @@
 """The values of an array, where Python can see them."""
 
+import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Sharding, SingleDeviceSharding
+
+
+class Place(NamedTuple):
+    """Where an array's values lie."""
+
+    addressable: bool  # none is traced or on another host
+    one_device: bool  # without a mesh
+    on_host: bool  # NumPy sees them without a copy
+
+
+def place_of(array: Any) -> Place:
+    if not isinstance(array, jax.Array):
+        known = isinstance(array, int | float) or hasattr(array, "__array__")
+        return Place(known, known, known)
+    try:
+        return _place(array.sharding)
+    except AttributeError:  # a tracer has none
+        return Place(False, False, False)
+
+
+@functools.lru_cache(maxsize=256)
+def _place(sharding: Sharding) -> Place:
+    """Cached, since these questions take as long as a small solve."""
+    here, (first, *others) = sharding.is_fully_addressable, sharding.device_set
+    alone = isinstance(sharding, SingleDeviceSharding)
+    return Place(here, here and alone, here and not others and first.platform == "cpu")
 
 
 def has_values(array: Any) -> bool:
     """Whether it is neither traced nor partly on other hosts. Nothing is copied."""
-    if not isinstance(array, jax.Array):
-        return isinstance(array, int | float) or hasattr(array, "__array__")
-    # A tracer has no such attribute, and raises in either of two ways.
-    try:
-        return array.is_fully_addressable
-    except (AttributeError, jax.errors.ConcretizationTypeError):
-        return False
+    return place_of(array).addressable
 
 
 def concrete(array: Any) -> np.ndarray | None:
     """The values on the host, unless they are traced or live on other hosts."""
-    if not has_values(array):
+    place = place_of(array)
+    if not place.addressable:
         return None
-    view = host_view(array)
-    if view is not None:
-        return view
+    if place.on_host:
+        return np.asarray(array)
     with jax.transfer_guard_device_to_host("allow"):  # asked for, so no alarm
         return np.asarray(array)
 
 
 def host_view(array: Any) -> np.ndarray | None:
-    """For an array that `has_values`: the values, if they can be had without a copy."""
-    if isinstance(array, jax.Array):
-        devices: Any = array.sharding.device_set
-        if len(devices) > 1 or next(iter(devices)).platform != "cpu":
-            return None
-    return np.asarray(array)
+    """The values, if they can be had without a copy."""
+    return np.asarray(array) if place_of(array).on_host else None
 
 
 def concrete_part(array: Any, index: Mapping[int, int]) -> np.ndarray | None:
