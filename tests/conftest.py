@@ -6,8 +6,13 @@ import jax
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Compilation is nearly all of the suite's time, and this halves it. An empty XLA_FLAGS undoes it.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Compilation is nearly all of the suite's time. Each of these can halve it, the second only in
+# JAX 0.10. An empty XLA_FLAGS undoes them.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0"
+    " --xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters",
+)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 

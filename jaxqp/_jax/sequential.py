@@ -18,8 +18,8 @@ from .stages import Batched, Loop, Stage, unflattened, unravel
 class Stay(NamedTuple):
     """What one turn at a member leaves for the next, if there is a `Loop`."""
 
-    goes_on: Any = None
-    state: Any = None
+    goes_on: jax.Array
+    state: Any
 
 
 def in_turn(
@@ -39,10 +39,11 @@ def in_turn(
     def apply(stage: Stage, part: Any, number: Any, carry: Any) -> Any:
         return jax.jit(stage.function)(carry, of_member(part, number))  # so that it is traced once
 
-    def take_turn(number: Any, stay: Stay) -> tuple[Any, Stay]:
+    def take_turn(number: Any, stay: Stay | None) -> tuple[Any, Stay | None]:
         carry = of_member(before, number)
         for stage, part in steps:
             if isinstance(stage, Loop):
+                assert stay is not None
                 inputs = of_member(part, number)
                 state = select(stay.goes_on, stay.state, stage.start(inputs))
                 carry = stage.turn(carry, inputs, state)
@@ -52,25 +53,27 @@ def in_turn(
                 carry = update_if(needed, functools.partial(apply, stage, part, number), carry)
         return carry, stay
 
-    def take_and_store(loop: tuple[jax.Array, Stay, Any]) -> tuple[jax.Array, Stay, Any]:
+    def take_and_store(loop: tuple[jax.Array, Any, Any]) -> tuple[jax.Array, Any, Any]:
         number, stay, results = loop
         found, stay = traced_turn(number, stay)
         results = jax.tree.map(lambda rows, row: _with_row(rows, row, number), results, found)
-        return number + (1 if stay.goes_on is None else ~stay.goes_on), stay, results
+        return number + (1 if stay is None else ~stay.goes_on), stay, results
 
-    stay = Stay()
-    for stage, part in steps:
-        if isinstance(stage, Loop):
-            blank = jax.tree.map(jnp.zeros_like, stage.start(of_member(part, 0)))
-            stay = Stay(jnp.array(False), blank)
-    if not any(has) and stay.goes_on is None:
+    def unfinished(loop: tuple[jax.Array, Any, Any]) -> jax.Array:
+        # Given the number alone, XLA would copy the whole turn, again and again, to count them.
+        number, stay, _ = loop
+        return number < end if stay is None else (number < end) | stay.goes_on
+
+    starts = [stage.start(of_member(part, 0)) for stage, part in steps if isinstance(stage, Loop)]
+    stay = Stay(jnp.array(False), jax.tree.map(jnp.zeros_like, *starts)) if starts else None
+    if not any(has) and stay is None:
         return jax.tree.map(lambda array: Batched(array, has), take_turn(0, stay)[0])
 
     traced_turn, total, zero = jax.jit(take_turn), math.prod(shape), jnp.int32(0)
     found = jax.eval_shape(traced_turn, zero, stay)[0]
     results = jax.tree.map(lambda leaf: lax.empty((total, *leaf.shape), leaf.dtype), found)
     end = jnp.int32(total) if count is None else count
-    *_, results = while_loop(lambda loop: loop[0] < end, take_and_store, (zero, stay, results))
+    *_, results = while_loop(unfinished, take_and_store, (zero, stay, results))
     return jax.tree.map(lambda array: unflattened(array, has, shape), results)
 
 
