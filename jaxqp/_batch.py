@@ -29,7 +29,7 @@ def solve_batch(
 ) -> Solution:
     """Not under `jit`, so that an eager call compiles no more than its problems need."""
     leaves = [*arrays_of(data).values(), *jax.tree.leaves((start, mu))]
-    elsewhere = [leaf for leaf in leaves if not place_of(leaf).one_device]
+    elsewhere = [leaf for leaf in leaves if not place_of(leaf).plain]
     if is_spread(elsewhere, mesh):
         return _solve_spread(data, start, mu, method, mesh)
     if all(map(has_values, elsewhere)):

@@ -66,13 +66,18 @@ def test_a_mesh_takes_a_batch_that_does_not_divide(batching):
 
 
 def test_each_device_reads_its_share_of_an_uneven_batch_in_place():
-    """The batch has two axes, and the matrices only the first."""
+    """And keeps its own factors. The batch has two axes, and the matrices only the first."""
     rows, c = _rng.standard_normal((7, 1, 4, 3)), COSTS[:2]
     options = dict(mesh=two_devices(AxisType.Auto), solver=jaxqp.DualActiveSet(fallback=False))
-    spread = jax.jit(functools.partial(minimisers, **options)).lower(Q, rows, c).compile()
+    spread = with_gradients(functools.partial(minimisers, **options)).lower(Q, rows, c).compile()
     shapes = set(re.findall(r"f64\[([\d,]+)\]", spread.as_text()))
-    assert "4,2,3" in shapes and not {"8,4,3", "8,1,4,3"} & shapes
-    np.testing.assert_allclose(spread(Q, rows, c), minimisers(Q, rows, c), atol=1e-12)
+    assert "4,2,3" in shapes and not {"8,4,3", "8,1,4,3", "8,2,3,3", "7,2,3,3"} & shapes
+    found, expected = (
+        spread(Q, rows, c),
+        jax.grad(lambda *a: jnp.sin(minimisers(*a)).sum(), (0, 1, 2))(Q, rows, c),
+    )
+    for got, wanted in zip(found[0], expected, strict=True):
+        np.testing.assert_allclose(got, wanted, atol=1e-12)
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])

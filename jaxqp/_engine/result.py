@@ -1,6 +1,6 @@
 """The engine's answer for one stacked problem, and its public form."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -49,8 +49,8 @@ class Result(NamedTuple):
 
     def without_report(self) -> "Result":
         """A kernel that takes it then does not make the solve write its steps and proofs."""
-        nothing = jnp.zeros(0, self.x.dtype)
-        return self._replace(steps=jnp.zeros(0, jnp.int32), farkas=nothing, ray=nothing)
+        nothing: Any = None
+        return self._replace(steps=nothing, farkas=nothing, ray=nothing)
 
 
 def result_of(

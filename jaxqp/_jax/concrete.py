@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Sharding, SingleDeviceSharding
+from jax.sharding import NamedSharding, Sharding
 
 
 class Place(NamedTuple):
     """Where an array's values lie."""
 
     addressable: bool  # none is traced or on another host
-    one_device: bool  # without a mesh
+    plain: bool  # addressable, and on no mesh
     on_host: bool  # NumPy sees them without a copy
 
 
@@ -30,9 +30,10 @@ def place_of(array: Any) -> Place:
 @functools.lru_cache(maxsize=256)
 def _place(sharding: Sharding) -> Place:
     """Cached, since these questions take as long as a small solve."""
-    here, (first, *others) = sharding.is_fully_addressable, sharding.device_set
-    alone = isinstance(sharding, SingleDeviceSharding)
-    return Place(here, here and alone, here and not others and first.platform == "cpu")
+    devices: Any = sharding.device_set
+    here, platforms = sharding.is_fully_addressable, [device.platform for device in devices]
+    on_host = platforms == ["cpu"]
+    return Place(here, here and not isinstance(sharding, NamedSharding), here and on_host)
 
 
 def has_values(array: Any) -> bool:

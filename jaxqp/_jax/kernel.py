@@ -20,7 +20,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from .broadcast import Axes, batch_axes, broadcastable, vary_alike
 from .concrete import concrete
 from .deferred import finish_members
-from .form import Batching, is_sequential
+from .form import Batching
 from .partitioning import in_shares, on_auto_axes
 from .program import Call, Program, call_of
 from .short_products import with_short_products
@@ -145,16 +145,16 @@ def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], JaxprEqn | N
 
 def _lower(on_cpu: bool, context: Any, *operands: Any, call: Call, axes: Any, kept: Any) -> Any:
     devices = getattr(context.module_context.axis_context, "num_devices", 1)  # none in shard_map
-    in_turn = is_sequential(call.program.batching, on_cpu)
+    form = call.form(on_cpu, alone=not axes[0])
 
     def run(arrays: Sequence[jax.Array], share: Share | None = None) -> list[jax.Array]:
-        return call.run(on_cpu, arrays, axes, kept, share)
+        return call.run(form, arrays, axes, kept, share)
 
     def traced(*arrays: jax.Array) -> list[jax.Array]:
         batch = batch_sizes([array.shape for array in arrays], axes)
         if 0 in batch:
             return [jnp.zeros(aval.shape, aval.dtype) for aval in context.avals_out]
-        if not (in_turn and devices > 1):
+        if devices == 1 or not form.sequential:
             return run(arrays)
         inputs = [at in call.taken_over and any(has[:1]) for at, has in enumerate(axes)]
         return in_shares(run, arrays, batch, devices, inputs, [at in call.handed_on for at in kept])
@@ -169,7 +169,7 @@ def _lower(on_cpu: bool, context: Any, *operands: Any, call: Call, axes: Any, ke
     size_type = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))
     sizes = [stablehlo.convert(size_type, size) for size in context.dim_var_values]
     context = context.replace(dim_var_values=sizes)
-    if on_cpu and in_turn and axes[0]:  # one problem alone cannot afford the sums: see `_reduced`
+    if form.on_cpu and not form.alone:  # one problem alone cannot afford the sums: see `_reduced`
         context = with_short_products(context)
     lower = mlir.lower_fun(lambda *arrays: on_auto_axes(traced, arrays, jax.P()))
     with jax.enable_x64(True):

@@ -69,7 +69,7 @@ class Call:
             return self._narrowed(carry)
 
         # In the form that is likely to run, so that `jit` has the stages traced when it does.
-        form = self._form(jax.default_backend() == "cpu", alone=False)
+        form = self.form(jax.default_backend() == "cpu", alone=False)
         with tracing_in(form, self.dtype), jax.sharding.use_abstract_mesh(_NO_MESH):
             shapes = jax.eval_shape(one, *(jax.ShapeDtypeStruct(*m) for m in self.members))
         return jax.tree.flatten(shapes)
@@ -84,7 +84,7 @@ class Call:
 
     def run(
         self,
-        on_cpu: bool,
+        form: Form,
         arrays: Sequence[jax.Array],
         axes: Sequence[Axes],
         kept: Sequence[int],
@@ -94,7 +94,7 @@ class Call:
 
         An array after its inputs is the count of the members to solve, as in `run_stages`.
         """
-        program, form = self.program, self._form(on_cpu, alone=not axes[0])
+        program = self.program
         stages = program.stages if form.sequential else program.lock_step or program.stages
 
         def finish(carry: Any) -> list[jax.Array]:
@@ -113,7 +113,7 @@ class Call:
         with tracing_in(form, self.dtype):
             return as_one_kernel(over_batch, arguments) if form.on_cpu else over_batch(*arguments)
 
-    def _form(self, on_cpu: bool, alone: bool) -> Form:
+    def form(self, on_cpu: bool, alone: bool) -> Form:
         form = Form.choose(self.program.batching, on_cpu, self.dtype)
         size = (1, *self.first_float[0])[-1]
         return form._replace(alone=alone, unrolled=may_unroll(size)) if form.on_cpu else form
