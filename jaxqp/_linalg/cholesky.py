@@ -72,12 +72,13 @@ def padded_inverse_cholesky(
         k = turn if order is None else take(order.variables, turn)
         rows, own = carry[0], indices(size) == k
         shares = jnp.where(ranks < take(ranks, k), -take(rows, k, axis=1), own)
-        rows, row = optimisation_barrier((rows, shares @ rows))
+        row = shares @ rows
         pivot = take(row, k) + (0 if weights is None else take(weights, k))
         positive = pivot > least_pivot * take(take(Q, k), k)
         scale = optimisation_barrier(lax.rsqrt(jnp.where(positive, pivot, jnp.nan)))
         row = vectorised(jnp.where(own, 1, row) * scale)
-        return put(put(rows, k, jnp.zeros(size), axis=1), k, row), positive
+        zeros = jnp.full(size, 0 * scale)  # they wait for the product, or XLA would copy the rows
+        return put(put(rows, k, zeros, axis=1), k, row), positive
 
     ranks = indices(size) if order is None else _ranks(order)
     start = padded(Q, size, size), jnp.array(True)
