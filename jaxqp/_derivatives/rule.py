@@ -51,8 +51,9 @@ class Needs(NamedTuple):
 
 def with_derivatives(data: Data, result: Result, solution: Solution, needs: Needs) -> Solution:
     """Make the solution of one problem, which `result` gave, differentiable in its data."""
-    result, objective = lax.stop_gradient((result, solution.objective))
-    return at_point(solution, Layout.of(data), _optimum(data, result, objective, needs))
+    result, objective = lax.stop_gradient((result.without_report(), solution.objective))
+    x, multipliers, change = _optimum(data, result, needs)
+    return at_point(solution, Layout.of(data), (x, multipliers, objective + change))
 
 
 def at_point(solution: Solution, layout: Layout, point: Point) -> Solution:
@@ -63,9 +64,10 @@ def at_point(solution: Solution, layout: Layout, point: Point) -> Solution:
     return dataclasses.replace(solution, x=x, objective=objective, y=y, z=z, z_box=z_box)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _optimum(data: Data, result: Result, objective: Scalar, needs: Needs) -> Point:
-    return result.x, result.multipliers, objective
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _optimum(data: Data, result: Result, needs: Needs) -> Point:
+    """With a zero for the objective: a solve has to write whatever a rule takes, used or not."""
+    return result.x, result.multipliers, (0 * result.status).astype(result.x.dtype)
 
 
 @functools.partial(_optimum.defjvp, symbolic_zeros=True)
@@ -122,7 +124,7 @@ def _movement(data: Data, result: Result, point: Point, change: Data, needs: Nee
         dx, du = vector[:n], vector[n:]
         return jnp.concatenate([curvature(dx) + problem.combine(du), problem.values(dx)])
 
-    constants = lax.stop_gradient((data, result.without_report()))
+    constants = lax.stop_gradient((data, result))
 
     def kkt_solve(_: Any, vector: Float[Array, " n+k"]) -> Float[Array, " n+k"]:
         return if_solved(run_program(_program(needs), Inputs(*constants, vector)))

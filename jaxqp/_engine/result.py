@@ -48,7 +48,7 @@ class Result(NamedTuple):
         return self.basis.directions, self.basis.constraint, self.basis.slot, self.units
 
     def without_report(self) -> "Result":
-        """A kernel that takes it then does not make the solve write its steps and proofs."""
+        """What a derivative needs of it, so that the solve need not write the rest."""
         nothing: Any = None
         return self._replace(steps=nothing, farkas=nothing, ray=nothing)
 
