@@ -111,13 +111,18 @@ def test_second_order(outer):
         assert_allclose(found[key], expected[key], rtol=1e-4, atol=1e-5, err_msg=key)
 
 
-def test_failed_members_leave_their_neighbours_and_shared_gradients_alone():
+def one_solved_and_four_failed():
     problem, _ = planted.regular(np.random.default_rng(4))
     members = {key: np.stack([problem[key]] * 5) for key in ("Q", "c", "h")}
     members["c"][1, 0] = np.nan
     members["h"][2] = problem["h_lower"] - 1
     members["Q"][3] *= -1
     members["Q"][4, 0, 0] = np.inf
+    return problem, members
+
+
+def test_failed_members_leave_their_neighbours_and_shared_gradients_alone():
+    problem, members = one_solved_and_four_failed()
 
     def loss(problem):
         s = jaxqp.solve(**problem)
@@ -134,3 +139,25 @@ def test_failed_members_leave_their_neighbours_and_shared_gradients_alone():
         )
         if key in members:
             assert_array_equal(gradient[key][1:], 0)
+
+
+def test_failed_members_stop_a_nan_from_the_loss_at_first_and_second_order():
+    problem, members = one_solved_and_four_failed()
+
+    def loss(problem, weights):
+        return jnp.sum(weights * jaxqp.solve(**problem).x ** 2)
+
+    def derivatives(data, weights):
+        direction = jax.tree.map(jnp.ones_like, data)
+        return jax.jvp(lambda data: jax.grad(loss)(data, weights), (data,), (direction,))
+
+    weights = np.array([1, np.nan, np.nan, np.inf, np.nan])[:, None]
+    found = jax.jit(derivatives)(problem | members, weights)
+    alone = jax.jit(derivatives)(problem, 1.0)
+    for order, expected in zip(found, alone, strict=True):
+        for key in problem:
+            assert_allclose(
+                order[key][0] if key in members else order[key], expected[key], atol=1e-8
+            )
+        for key in members:
+            assert_array_equal(order[key][1:], 0)

@@ -30,7 +30,7 @@ from .._jax.form import Batching, full_precision, in_type_of
 from .._jax.kernel import run_program
 from .._jax.program import Program
 from .._jax.stages import Stage
-from .._linalg.basis import Basis, solve_kkt
+from .._linalg.basis import Basis, kkt_move, kkt_multipliers
 from .._model.data import Data
 from .._model.gram import Gram
 from .._model.layout import Layout, crossed, stack
@@ -50,7 +50,7 @@ class Needs(NamedTuple):
 
 
 def with_derivatives(data: Data, result: Result, solution: Solution, needs: Needs) -> Solution:
-    """Make the solution of one problem, which `result` gave, differentiable in its data."""
+    """Make the solution of one problem, which a `settled` result gave, differentiable."""
     result, objective = lax.stop_gradient((result.without_report(), solution.objective))
     x, multipliers, change = _optimum(data, result, needs)
     return at_point(solution, Layout.of(data), (x, multipliers, objective + change))
@@ -82,11 +82,11 @@ def _optimum_jvp(needs: Needs, primals: tuple[Any, ...], tangents: tuple[Any, ..
 
 @full_precision
 def _movement(data: Data, result: Result, point: Point, change: Data, needs: Needs) -> Point:
-    # A failed problem is masked on the way in and on the way out, since 0 * NaN is NaN.
+    # A failed problem is masked here and in the solve, since 0 * NaN is NaN. Its point is finite.
     def if_solved(array: Array) -> Array:
         return jnp.where(result.status == Status.SOLVED, array, 0)
 
-    layout, x, multipliers = Layout.of(data), if_solved(point[0]), if_solved(point[1])
+    layout, (x, multipliers, _) = Layout.of(data), point
     n, saturated = len(x), result.saturated
     problem = stack(jax.tree.map(if_solved, data))
     swapped, side = crossed(data) if len(layout.soft_sides) == 2 else None, result.active
@@ -127,11 +127,11 @@ def _movement(data: Data, result: Result, point: Point, change: Data, needs: Nee
     constants = lax.stop_gradient((data, result))
 
     def kkt_solve(_: Any, vector: Float[Array, " n+k"]) -> Float[Array, " n+k"]:
-        return if_solved(run_program(_program(needs), Inputs(*constants, vector)))
+        return run_program(_program(needs), Inputs(*constants, vector))
 
     # One array, because JAX cannot transpose a linear solve over a pytree with zero leaves.
     residual = jnp.concatenate([force, of_limits])
-    moved = if_solved(lax.custom_linear_solve(kkt_product, -residual, kkt_solve, symmetric=True))
+    moved = lax.custom_linear_solve(kkt_product, -residual, kkt_solve, symmetric=True)
     return moved[:n], moved[n:] + du, dobjective
 
 
@@ -178,6 +178,7 @@ class Inputs(NamedTuple):
 
 class Face(NamedTuple):
     basis: Basis
+    solved: Flag
     inexact: Flag
     degenerate: Flag
 
@@ -200,8 +201,8 @@ def _program(needs: Needs) -> Program:
 
 
 def _face_of(_: None, result: Result) -> Face:
-    degenerate = result.degenerate & (result.status == Status.SOLVED)
-    return Face(result.basis, result.needs_exact_basis, degenerate)
+    solved = result.status == Status.SOLVED
+    return Face(result.basis, solved, result.needs_exact_basis, result.degenerate & solved)
 
 
 def _make_exact(face: Face, solved: tuple[Data, Result]) -> Face:
@@ -217,4 +218,9 @@ def _complete(face: Face, solved: tuple[Data, Result]) -> Face:
 
 def _solve(face: Face, inputs: tuple[Array, Array]) -> Float[Array, " n+k"]:
     Q, vector = inputs
-    return jnp.concatenate(solve_kkt(symmetric_part(Q), face.basis, *jnp.split(vector, [len(Q)])))
+    force, shift = jnp.split(vector, [len(Q)])
+    dx = kkt_move(face.basis, force, shift)
+    # Two products read Q along its rows, which is faster than to transpose it.
+    curvature = Q @ dx if isinstance(Q, Gram) else (Q @ dx + dx @ Q) / 2
+    du = kkt_multipliers(face.basis, force - curvature)
+    return jnp.where(face.solved, jnp.concatenate([dx, du]), 0)

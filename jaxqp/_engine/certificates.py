@@ -8,7 +8,7 @@ from .._arrays.tolerances import certificate_tol, half_precision, negligible, no
 from .._arrays.vectors import Flag, Index, gather, inner, largest, near_argmax, take
 from .._jax.control import optimisation_barrier, repeat
 from .._jax.form import data_type
-from .._linalg.basis import Basis, project
+from .._linalg.basis import Basis, kkt_multipliers, project
 from .._linalg.face import diagonal
 from .._model.stacked import Stacked
 from .verify import worst_ratio
@@ -24,7 +24,7 @@ def refine_farkas(
 
     def correct(_: Index, u: Float[Array, " k"]) -> Float[Array, " k"]:
         terms = jnp.abs(basis.directions) @ problem.reaction_sizes(u)
-        u -= gather(basis.directions @ problem.combine(u), basis.slot)
+        u -= kkt_multipliers(basis, problem.combine(u))
         return jnp.where(jnp.abs(u) <= noise(u.dtype) * gather(terms, basis.slot), 0, u)
 
     return repeat(REFINEMENTS, correct, multipliers)

@@ -177,11 +177,26 @@ def solve_kkt(
     `shift` and `du` have an entry per constraint, ignored and zero outside the working set. Along
     flat slots x does not move, nor along those where the force is no more than `ignored`.
     """
+    dx = kkt_move(basis, force, shift, ignored)
+    return dx, kkt_multipliers(basis, force - Q @ dx)
+
+
+def kkt_move(
+    basis: Basis,
+    force: Float[Array, " n"],
+    shift: Float[Array, " k"],
+    ignored: Float[Array, " n"] | None = None,
+) -> Float[Array, " n"]:
+    """The dx of `solve_kkt`."""
     forces = basis.directions @ force
     moves = basis.curved if ignored is None else basis.curved & (jnp.abs(forces) > ignored)
     along_curved = jnp.where(moves, forces, 0)
-    dx = (along_curved + gather(shift, basis.constraint)) @ basis.directions
-    return dx, gather(basis.directions @ (force - Q @ dx), basis.slot)
+    return (along_curved + gather(shift, basis.constraint)) @ basis.directions
+
+
+def kkt_multipliers(basis: Basis, force: Float[Array, " n"]) -> Float[Array, " k"]:
+    """Those with which the working normals balance this force."""
+    return gather(basis.directions @ force, basis.slot)
 
 
 def _without(basis: Basis, slot: Index) -> tuple[Int[Array, " k"], Float[Array, " k"]]:
