@@ -91,10 +91,12 @@ def _read_checked(
     Clarabel is never run. It comes with CVXPY, and its form has a quadratic objective and every
     cone, so that we can say which cone a model needs.
     """
+    # Without parameters, CVXPY 1.10 would choose a back end that makes no tensors.
+    options = dict(enforce_dpp=True, canon_backend=None if parameters else cp.SCIPY_CANON_BACKEND)
     # The warnings are advice about solves that we never make.
     with warnings.catch_warnings(action="ignore"), trial_values(parameters) as values:
         try:
-            data, chain, inverse = restated.get_problem_data(cp.CLARABEL, enforce_dpp=True)
+            data, chain, inverse = restated.get_problem_data(cp.CLARABEL, **options)
         except (cp.error.DPPError, cp.error.DCPError):
             raise not_dpp(problem) from None
     form = data[cp.settings.PARAM_PROB]

@@ -29,14 +29,14 @@ def trial_values(parameters: Sequence[Any]) -> Iterator[Float[np.ndarray, " k"]]
 
 
 def _random_value(parameter: Any, rng: np.random.Generator) -> Float[np.ndarray, "*shape"]:
-    """`project` leaves alone a parameter with several attributes, so it is not relied on."""
+    """`project` ignores or refuses a parameter with several attributes."""
     value = rng.uniform(0.5, 1.5, parameter.shape)
     if _is_symmetric(parameter):
         value = value + value.swapaxes(-1, -2)
     if parameter.attributes["diag"]:
         value = value * np.eye(value.shape[-1])
-    sign = -1 if parameter.is_nonpos() or parameter.attributes["NSD"] else 1
-    return _dense(parameter.project(sign * value))
+    value *= -1 if parameter.is_nonpos() or parameter.attributes["NSD"] else 1
+    return _dense(value if parameter.num_attributes > 1 else parameter.project(value))
 
 
 def _dense(value: Any) -> np.ndarray:

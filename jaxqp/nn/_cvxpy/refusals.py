@@ -136,7 +136,7 @@ def _is_square(atom: Any) -> bool:
         return bool(atom.p.value in (1, 2))
     if isinstance(atom, cp.quad_over_lin):
         return bool(atom.args[1].is_constant())
-    return isinstance(atom, QuadForm | cp.huber)
+    return isinstance(atom, (QuadForm, type(cp.huber(0))))  # `huber` may be a function
 
 
 def _short(atom: Any) -> str:
