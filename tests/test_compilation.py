@@ -68,6 +68,16 @@ def test_the_program_for_a_gradient_stays_small(solver, ceiling):
     assert 100 < kernels(compiled_text(gradient, planted.batch(easy(2)))) < ceiling
 
 
+@pytest.mark.parametrize("batching", ["sequential", "lock_step"])
+def test_a_cpu_kernel_asks_for_no_precision_whatever_its_caller_does(batching):
+    """XLA would multiply without vectors."""
+    solver = jaxqp.DualActiveSet(fallback=False, batching=batching)
+    solve = jax.jit(lambda Q, c: jaxqp.solve(Q, c, lb=0, solver=solver).x)
+    with jax.default_matmul_precision("highest"):
+        text = solve.lower(np.eye(20), np.ones((2, 20))).as_text()
+    assert "stablehlo.dot_general" in text and "HIGHEST" not in text
+
+
 def test_equal_calls_share_one_program():
     def lowered(depth):
         def network(layers, c):

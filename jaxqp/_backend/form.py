@@ -61,8 +61,14 @@ def tracing_in(form: Form, dtype: DTypeLike) -> Iterator[None]:
 
 @contextlib.contextmanager
 def highest_precision() -> Iterator[None]:
-    """Keep float32 products in float32, which accelerators would round to fewer bits."""
-    with jax.default_matmul_precision("highest"), usual_promotion():
+    """Keep float32 products in float32, which accelerators would round to fewer bits.
+
+    A CPU keeps them so anyway, and its kernels must not ask: JAX 0.12.2 would then multiply without
+    vectors, which takes 4.5 times as long at n = 50.
+    """
+    form = current_form()
+    precision = None if form.on_cpu or form.lock_step_on_cpu else "highest"
+    with jax.default_matmul_precision(precision), usual_promotion():
         yield
 
 
