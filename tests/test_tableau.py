@@ -5,7 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqp._backend.vectors import ratio_test
-from jaxqp._methods._pivoting.tableau import lexicographic_ratio_test, new_tableau, pivot
+from jaxqp._methods._pivoting.tableau import Tableau, lexicographic_ratio_test, pivot
+
+
+def new_tableau(matrix):
+    """The first c variables are nonbasic, and `matrix` gives the last r in terms of them."""
+    r, c = matrix.shape
+    variables = jnp.arange(c + r, dtype=jnp.int32)
+    row, column = jnp.maximum(variables - c, -1), jnp.where(variables < c, variables, -1)
+    return Tableau(matrix, variables[c:], variables[:c], row, column)
 
 
 def test_pivots_keep_the_equations():

@@ -43,14 +43,6 @@ class Tableau(NamedTuple):
         return gather(gather(costs, self.basics) @ self.matrix, self.column)
 
 
-def new_tableau(matrix: Float[Array, "r c"]) -> Tableau:
-    """The first c variables are nonbasic, and `matrix` gives the last r in terms of them."""
-    r, c = matrix.shape
-    variables = indices(c + r)
-    row, column = jnp.maximum(variables - c, -1), jnp.where(variables < c, variables, -1)
-    return Tableau(matrix, c + indices(r), indices(c), row, column)
-
-
 def pivot(tableau: Tableau, entering: Index, leaving: Index) -> Tableau:
     """Exchange a nonbasic variable for a basic one that moves with it."""
     row, column = take(tableau.row, leaving), take(tableau.column, entering)
