@@ -50,6 +50,11 @@ def test_problems_that_are_easily_misjudged():
     assert oracle.verdicts(cases, solve(cases)) == ["right"] * 10
 
 
+def test_multipliers_that_were_huge_errors_excuse_no_residual():
+    cases = misjudged("multipliers that swell and are then taken for zero")
+    assert oracle.verdicts(cases, solve(cases)) == ["right"] * 2
+
+
 def is_bounded_by_rounding(case):
     """Rounding left Q convex but raised its rank, so that the stored numbers may have a minimum."""
     Q = np.float32(case.problem["Q"]).astype(float)

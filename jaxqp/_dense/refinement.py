@@ -8,9 +8,9 @@ from jaxtyping import Array, Float
 from .._backend.control import cond, update_if, while_loop
 from .._backend.form import data_type
 from .._backend.precise import precise_residual
-from .._backend.vectors import Flag, Index, Scalar, every, gather, inner, largest
+from .._backend.vectors import Flag, Index, Scalar, every, gather, inner, largest, some
 from .._checks.optimality import Candidate, check_optimum, row_error
-from .._linalg.basis import Basis, solve_kkt
+from .._linalg.basis import Basis, kkt_move, kkt_multipliers
 from .._model.stacked import Saturated, Stacked
 from .._tolerances import (
     clearly_nonzero,
@@ -133,8 +133,7 @@ def _corrected(
     ignored = epsilon(dtype) * (sizes @ (amplified + of_multipliers))
     lengths = sizes @ (1 / scaling)
     ignored = jnp.where(ignored * lengths > negligible(dtype) * extent, ignored, 0)
-    dx, du = solve_kkt(problem.objective.times, basis, -point.dual_residual, point.offsets, ignored)
-    x, multipliers = point.x + dx, point.multipliers + du
+    dx = kkt_move(basis, -point.dual_residual, point.offsets, ignored)
 
     # The bound is far too wide along such a direction, so it is also kept below a share of the
     # largest entry or, as x may be all rounding, of the move that the gradient suggests.
@@ -143,17 +142,19 @@ def _corrected(
     reach = jnp.where(stiffness > 0, largest(point.dual_terms * scaling) / stiffness, 0)
     reach = jnp.maximum(extent, spillover(dtype) * reach)
     rounding = jnp.minimum(data_noise(dtype) * of_x, negligible(given) * reach * scaling)
-    x = _on_simple_rows(problem, basis.side, jnp.where(zeroing & (jnp.abs(x) <= rounding), 0, x))
+    dx = jnp.where(zeroing & (jnp.abs(point.x + dx) <= rounding), -point.x, dx)
+    x = _on_simple_rows(problem, basis.side, point.x + dx)
+    # They follow the move that was made, or those of an exact fit would never reach zero.
+    unbalanced = point.dual_residual + problem.objective.times(dx)
+    multipliers = point.multipliers - kkt_multipliers(basis, unbalanced)
     is_zero = zeroing & (jnp.abs(multipliers) <= noise(dtype) * gather(of_slots, basis.slot))
 
-    # The rounding of a flat direction's slope is shared by all the variables that it moves.
-    shared = (jnp.where(basis.flat, of_slots, 0) @ sizes) / scaling**2
-    leeway = jnp.maximum(data_noise(dtype), forgiven.of_Q) * shared
-    # So is that of an edge's slope, which is the multiplier that was taken for zero. But the
-    # rounding of the edge itself, times a huge cost elsewhere, excuses nothing.
-    leaked = noise(dtype) * lengths * largest(point.dual_terms * scaling)
-    is_excused = is_zero & (gather(of_slots - leaked, basis.slot) > 0)
-    leeway += problem.combined_sizes(jnp.where(is_excused, multipliers, 0))
+    zeroed = jnp.where(is_zero, multipliers, 0)
+    leeway = cond(
+        zeroing | some(basis.flat),
+        lambda: _leeway(problem, basis, x, multipliers - zeroed, zeroed, scaling, forgiven.of_Q),
+        lambda: jnp.zeros_like(x),
+    )
     errors = row_error(point.primal_error) * of_x
     if precisely is not False:
         # The check, in the usual digits, is blind to what these residuals show.
@@ -163,6 +164,29 @@ def _corrected(
     weighed = inner(point.dual_terms, errors - half_precision(given) * jnp.abs(x))
     loose = ~(weighed <= 0) | (largest(errors / scaling) > clearly_nonzero(given) * extent)
     return Correction(x, jnp.where(is_zero, 0, multipliers), leeway, loose)
+
+
+def _leeway(
+    problem: Stacked,
+    basis: Basis,
+    x: Float[Array, " n"],
+    multipliers: Float[Array, " k"],
+    zeroed: Float[Array, " k"],
+    scaling: Float[Array, " n"],
+    rounding_of_Q: Scalar | float,
+) -> Float[Array, " n"]:
+    """By the corrected point's own terms: the last one's may have been huge errors."""
+    dtype, sizes = x.dtype, jnp.abs(basis.directions)
+    terms = problem.gradient_sizes(jnp.abs(x)) + problem.combined_sizes(multipliers)
+    of_slots = sizes @ terms
+    # The rounding of a flat direction's slope is shared by all the variables that it moves.
+    shared = (jnp.where(basis.flat, of_slots, 0) @ sizes) / scaling**2
+    # So is that of an edge's slope, which is the multiplier that was taken for zero. But the
+    # rounding of the edge itself, times a huge cost elsewhere, excuses nothing.
+    leaked = noise(dtype) * (sizes @ (1 / scaling)) * largest(terms * scaling)
+    rounding = gather(jnp.where(of_slots > leaked, noise(dtype) * of_slots, 0), basis.slot)
+    excused = problem.combined_sizes(jnp.where(jnp.abs(zeroed) <= rounding, zeroed, 0))
+    return jnp.maximum(data_noise(dtype), rounding_of_Q) * shared + excused
 
 
 def _with_more_digits(problem: Stacked, basis: Basis, point: Candidate) -> Candidate:

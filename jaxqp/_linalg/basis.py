@@ -156,18 +156,14 @@ def no_change(basis: Basis) -> BasisUpdate:
 
 
 def solve_kkt(
-    hessian: Hessian,
-    basis: Basis,
-    rhs: Float[Array, " n"],
-    shift: Float[Array, " k"],
-    ignored: Float[Array, " n"] | None = None,
+    hessian: Hessian, basis: Basis, rhs: Float[Array, " n"], shift: Float[Array, " k"]
 ) -> tuple[Float[Array, " n"], Float[Array, " k"]]:
     """Solve `Q dx + N du = rhs`, `N' dx = shift`, where N's columns are the working normals.
 
     `shift` and `du` have an entry per constraint, ignored and zero outside the working set. Along
-    flat slots x does not move, nor along those where `rhs` is no more than `ignored`.
+    flat slots x does not move.
     """
-    dx = kkt_move(basis, rhs, shift, ignored)
+    dx = kkt_move(basis, rhs, shift)
     return dx, kkt_multipliers(basis, rhs - hessian(dx))
 
 
@@ -177,7 +173,7 @@ def kkt_move(
     shift: Float[Array, " k"],
     ignored: Float[Array, " n"] | None = None,
 ) -> Float[Array, " n"]:
-    """The dx of `solve_kkt`."""
+    """The dx of `solve_kkt`, with no move along slots where `rhs` is at most `ignored`."""
     coordinates = basis.directions @ rhs
     moves = basis.curved if ignored is None else basis.curved & (jnp.abs(coordinates) > ignored)
     along_curved = jnp.where(moves, coordinates, 0)
