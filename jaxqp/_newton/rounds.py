@@ -87,8 +87,9 @@ def _judged(
         candidate = refined(problem, outcome, factor, ended.scaling, target)
     with jax.named_scope("check"):
         is_early = state.round < PATIENCE
-        swollen = is_early & structure.suspects_swelling
-        swollen &= is_swollen(problem, candidate, ended.saturated, ended.scaling)
+        swollen = jnp.array(False)
+        if structure.suspects_swelling:
+            swollen = is_early & is_swollen(problem, candidate, ended.saturated, ended.scaling)
         accurate = candidate.passes(tol) & ~swollen & ((candidate.excess <= target) | ~is_early)
         status = jnp.where(state.has_ray, Status.UNBOUNDED, jnp.int32(Status.SOLVED))
         claim = result_of(
