@@ -73,6 +73,15 @@ def test_a_far_guess_does_not_hide_a_contradiction():
     assert solve(np.zeros((2, 2)), [0, 0], guess=1e16, **rows)[0] == Status.INFEASIBLE
 
 
+def test_rounding_that_is_taken_for_a_pivot_does_not_hide_a_contradiction():
+    """With a singular Q, it can send x to 1e16, where a row and its double seem to agree."""
+    rng, sizes = np.random.default_rng(0), dict(n=26, p=1, m=1, factors=0)
+    cases = [planted.hard(rng, status="INFEASIBLE", orders=0, **sizes) for _ in range(3000)]
+    solve = jax.jit(lambda problems: jaxqp.solve(**problems))
+    tally = oracle.tally(cases, solve(planted.batch([case.problem for case in cases])))
+    assert tally["lied"] == 0 and tally["refused"] <= 15
+
+
 def test_a_stiff_definite_problem_in_float32_is_not_unbounded():
     Q = np.eye(2) + 4e6 * np.array([[1, -1], [-1, 1]])
     assert_solves([1, 1], 1e-6, Q=Q, c=[-1, -1], lb=0, dtype=np.float32)
@@ -232,6 +241,16 @@ def test_an_infeasible_linear_program_with_a_penalty():
 
 
 # Relations that any solver must keep, on seeded problems
+
+
+@pytest.mark.parametrize("offset", [2.0**30, -(2.0**40), 2.0**48])
+def test_an_offset_makes_no_ties_in_a_linear_program(offset):
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        ranks = rng.permutation(N)
+        top = dict(Q=np.zeros((N, N)), A=np.ones(N), b=2.5, lb=0, ub=1)
+        assert_solves(np.clip(2.5 - ranks, 0, 1), c=ranks + offset, **top)
+
 
 NO_GUESS = np.full(N, np.nan)
 

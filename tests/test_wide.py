@@ -203,6 +203,20 @@ def test_an_offset_in_c_moves_no_optimum_where_q_is_singular(offset):
     assert_allclose(value + np.vecdot(problems["c"], x), plain.objective, atol=1e-7)
 
 
+@pytest.mark.parametrize("offset", [2.0**30, -(2.0**40)])
+def test_an_offset_may_leave_variables_out_and_keep_the_first_answer_from_passing(offset):
+    """It lies along a row with zeros, beside other equalities, in problems full of ties."""
+    cases = planted.mixed(1, 1200, n=N, p=P, m=M, factors=K, orders=0, shift=1)
+    exact = lambda case: np.all(case.problem["c"] % 2**-6 == 0) and not np.any(case.plain["A"] % 1)  # noqa: E731
+    cases = [case for case in cases if case.status == "SOLVED" and exact(case)][:300]
+    problems, F, d = planted.structured(cases, K)
+    problems["c"] += offset * problems["A"][:, 0]
+    solution = jaxqp.solve(LowRank(F, d), **problems)
+    assert len(cases) == 300 and solution.success.sum() >= 297
+    for case, x, solved in zip(cases, np.asarray(solution.x), solution.success, strict=True):
+        assert not solved or oracle.has_optimal_value(case, x - case.origin, 1e-6)
+
+
 def test_a_far_variable_that_takes_no_part_carries_no_other_away():
     """In this linear program one is very far from zero, and the optima fill a ray."""
     case = planted.mixed(4, 1944, n=30, p=2, m=3, factors=0)[-1]

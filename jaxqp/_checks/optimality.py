@@ -15,6 +15,7 @@ from .._backend.vectors import Flag, Scalar, every, inner, larger, largest, smal
 from .._model.stacked import Saturated, Stacked
 from .._tolerances import (
     binding_tol,
+    clearly_nonzero,
     data_noise,
     default_tol,
     epsilon,
@@ -84,12 +85,10 @@ def check_optimum(
         multipliers = jnp.where(working, within, problem.capped(saturated))
 
     values, magnitudes = problem.values(x), jnp.abs(x) + least
-    above, below = values - piece.upper, piece.lower - values
-    nearest = jnp.abs(jnp.where(above > below, piece.upper, piece.lower))
-    nearest = jnp.where(nearest < jnp.inf, nearest, 0)
+    nearest = _nearest_limits(piece, values)
     row_terms = problem.sizes(magnitudes) + nearest
     offsets = jnp.where(working, limits - values, 0)
-    beyond = larger(above, below)
+    beyond = larger(values - piece.upper, piece.lower - values)
     violations = larger(jnp.abs(offsets), beyond)
 
     gradient, multiplier_term = piece.gradient(x), problem.combine(multipliers)
@@ -150,6 +149,21 @@ def is_far_out(problem: Stacked, x: Float[Array, " n"]) -> Flag:
     return excused > spillover(data_type(dtype)) * default_tol(dtype) * inner(magnitudes, costs)
 
 
+def hides_limits(problem: Stacked, x: Float[Array, " n"], scaling: Float[Array, " n"]) -> Flag:
+    """Whether x is so far out that a row's error, slight beside its terms, could hide a conflict.
+
+    That would lie between the row's limit and those of other rows, or of its variables.
+    """
+    values, magnitudes = problem.values(x), jnp.abs(x)
+    limits, violations = _nearest_limits(problem, values), problem.violations(values)
+    if problem.bounded:
+        bounds = limits[problem.m :]
+        limits += problem.sizes(jnp.where(bounds <= magnitudes, bounds, 0))
+    errors = violations + noise(x.dtype) * problem.sizes(magnitudes)
+    is_meant = ~problem.soft & (limits > problem.sizes(noise_in(x, scaling)))
+    return some(is_meant & (errors > clearly_nonzero(data_type(x.dtype)) * limits))
+
+
 def is_swollen(
     problem: Stacked, point: Candidate, saturated: Saturated, scaling: Float[Array, " n"]
 ) -> Flag:
@@ -166,6 +180,13 @@ def binding_sides(problem: Stacked, x: Float[Array, " n"]) -> Float[Array, " k"]
     at_upper, at_lower = (jnp.abs(values - v) <= near for v in (problem.upper, problem.lower))
     side = jnp.where(at_upper, 1, -at_lower.astype(x.dtype))
     return side if problem.caps is None else jnp.where(problem.caps > 0, side, 0)
+
+
+def _nearest_limits(problem: Stacked, values: Float[Array, " k"]) -> Float[Array, " k"]:
+    """Their magnitudes, or zero for a constraint that has none."""
+    is_upper = values - problem.upper > problem.lower - values
+    nearest = jnp.abs(jnp.where(is_upper, problem.upper, problem.lower))
+    return jnp.where(nearest < jnp.inf, nearest, 0)
 
 
 def _within(values: Array, lower: Array, upper: Array) -> Array:

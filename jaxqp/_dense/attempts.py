@@ -25,11 +25,11 @@ from .._model.stacked import Stacked
 from .._model.structure import Vector
 from .._tolerances import nearly_zero, target_tol
 from .controls import LAST_RESORT, PATIENCE
-from .offsets import dwarfs_curvature, reduce_costs, with_slopes
+from .offsets import dwarfs_costs, dwarfs_curvature, reduce_costs, with_slopes
 from .prepare import Geometry, prepare, restored, runs_method
 from .refinement import ALWAYS, NEVER, Forgiven, polish, stray_terms
 from .state import Phase, Setup, State
-from .verdicts import cold_if_misled, fall_back
+from .verdicts import fall_back, restart_if_misled
 
 
 def attempt(setup: Setup, state: State) -> State:
@@ -55,7 +55,7 @@ def attempt(setup: Setup, state: State) -> State:
             functools.partial(fall_back, setup, state, *evidence),
             (jnp.int32(Phase.DONE), claim, state.controls),
         )
-        phase, result, controls = cold_if_misled(setup, state, verdict)
+        phase, result, controls = restart_if_misled(setup, state, verdict)
     result = result._replace(face=outcome.basis).with_side(result.face.side)
     if Phase.REFACTOR in setup.phases:
         phase = jnp.where(needs_exact_face(result), Phase.REFACTOR, phase)
@@ -101,12 +101,18 @@ def _refined_without_offset(
     if state.slopes is None:
         return _refined(setup, state, geometry, outcome), None
     assert outcome.multipliers is not None
+    scaling, point = geometry.scaling, (outcome.x, outcome.multipliers)
     dwarfs = dwarfs_curvature(problem, basis, outcome.x)
-    slopes, absorbed, x, u = reduce_costs(problem, basis, outcome.x, outcome.multipliers, dwarfs)
+    may_be_singular = setup.is_in(state, Phase.FALLBACK, Phase.ON_FACE) | geometry.regularised
+    # What is left of tied costs is rounding, which may have no minimum.
+    asks = may_be_singular & ~dwarfs & (state.controls.stalls <= PATIENCE)
+    dwarfs = update_if(asks, lambda _: dwarfs_costs(problem, basis, scaling), dwarfs)
+    slopes, absorbed, x, u = reduce_costs(problem, basis, *point, scaling, dwarfs)
     reduced = setup._replace(problem=with_slopes(problem, slopes))
     candidate = _refined(reduced, state, geometry, outcome._replace(x=x, multipliers=u))
     # A mask that the face does not yet hold must not overflow in the method.
-    most = jnp.where(dwarfs, 1 / nearly_zero(x.dtype), jnp.inf).astype(x.dtype)
+    may_overflow = dwarfs | ~(candidate.error < jnp.inf)
+    most = jnp.where(may_overflow, 1 / nearly_zero(x.dtype), jnp.inf).astype(x.dtype)
     candidate = candidate._replace(multipliers=candidate.multipliers + absorbed)
     return candidate, jnp.clip(slopes, -most, most)
 

@@ -1,13 +1,23 @@
 """The thresholds of an attempt, and how they change when one fails."""
 
+import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from .._backend.form import data_type
 from .._backend.vectors import Flag, Index, Scalar
 from .._checks.optimality import Candidate
-from .._tolerances import data_noise, dependence_tol, negligible, noise, proximal_weight, spillover
+from .._tolerances import (
+    data_noise,
+    dependence_tol,
+    half_precision,
+    negligible,
+    noise,
+    proximal_weight,
+    spillover,
+)
 
 # A stall is an attempt that did not lower the objective. After each, the proximal weight is the
 # usual one times the next of these: smaller in case it holds x back, larger in case it loses too
@@ -25,6 +35,14 @@ MAX_ATTEMPTS, MORE_PER_VARIABLE = 50, 3
 LOOSEN, TIGHTEN = 8.0, 0.05
 
 
+class Search(enum.IntEnum):
+    """How the present series of attempts began. If it ends in doubt, the next kind follows."""
+
+    GUESSED = 0  # at the caller's guess
+    COLD = 1
+    STRICT = 2  # cold, and taking small pivots for rounding
+
+
 class Controls(NamedTuple):
     tolerance: Scalar  # as in `Start`
     pivot_tol: Scalar  # as in `Factors`
@@ -33,7 +51,7 @@ class Controls(NamedTuple):
     attempts: Index
     stalls: Index  # since the objective last fell
     warm: Flag  # there is a working set to start from
-    restarts: Index  # that are left: one, if the search began at the caller's guess
+    search: Index  # a `Search`
 
     def exhausted(self, n: int) -> Flag:
         return (self.stalls >= MAX_STALLS) | (self.attempts > MAX_ATTEMPTS + MORE_PER_VARIABLE * n)
@@ -42,10 +60,17 @@ class Controls(NamedTuple):
 def first_controls(dtype: DTypeLike, warm: Flag | bool) -> Controls:
     values = noise(dtype), dependence_tol(dtype), 1, jnp.inf
     tolerance, pivot_tol, relief, best = (jnp.array(value, dtype) for value in values)
-    attempts, stalls, restarts = jnp.int32(1), jnp.int32(0), jnp.int32(warm)
-    return Controls(
-        tolerance, pivot_tol, relief, best, attempts, stalls, jnp.asarray(warm), restarts
-    )
+    attempts, stalls = jnp.int32(1), jnp.int32(0)
+    search = jnp.where(warm, Search.GUESSED, Search.COLD).astype(jnp.int32)
+    return Controls(tolerance, pivot_tol, relief, best, attempts, stalls, jnp.asarray(warm), search)
+
+
+def restarted(controls: Controls) -> Controls:
+    """For the next `Search`."""
+    cold, search = first_controls(controls.best.dtype, False), controls.search + 1
+    strict = half_precision(data_type(controls.best.dtype))
+    pivot_tol = jnp.where(search == Search.STRICT, strict, cold.pivot_tol)
+    return cold._replace(pivot_tol=pivot_tol, search=search)
 
 
 def next_controls(
@@ -71,5 +96,5 @@ def next_controls(
         controls.attempts + 1,
         jnp.where(fell, 0, controls.stalls + stalled),
         finished,
-        controls.restarts,
+        controls.search,
     )

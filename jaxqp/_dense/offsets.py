@@ -1,8 +1,8 @@
 """Costs that a working set absorbs: an offset along its equalities, and masks on its bounds.
 
-They do not move x, but their rounding would, and the check would excuse that. So where c dwarfs
-`Q x`, they are taken out of c and put straight into the multipliers. An optimum on the face with
-the costs that are left is one of the problem as given.
+They do not move x, but their rounding would, and the check would excuse that. So where they dwarf
+`Q x` or the other costs, they are taken out of c and put straight into the multipliers. An optimum
+on the face with the costs that are left is one of the problem as given.
 """
 
 from typing import NamedTuple
@@ -12,12 +12,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._backend.control import select, update_if, while_loop
-from .._backend.precise import HEADROOM, precise_residual
+from .._backend.precise import HEADROOM
 from .._backend.vectors import Flag, every, largest, some
+from .._engine.offsets import less_rows
 from .._linalg.basis import Basis, kkt_move, kkt_multipliers
 from .._model.stacked import Stacked
 from .._model.structure import Vector
-from .._tolerances import dwarfed_share
+from .._tolerances import dwarfed_share, sum_rounding
 
 LEAST_GAIN = 16  # by which a pass must divide the costs, or they are no offset
 MASK = 64  # times the other terms on its variable, which is as much of a cost as is left
@@ -48,37 +49,51 @@ def dwarfs_curvature(problem: Stacked, basis: Basis, x: Vector) -> Flag:
     return ~(rounding <= largest(x * jnp.sqrt(own))) & every((own > 0) & ~basis.flat)
 
 
+def dwarfs_costs(problem: Stacked, basis: Basis, scaling: Vector) -> Flag:
+    """Whether the equalities absorb nearly all of c, and yet leave more than its rounding."""
+    c = problem.objective.slopes
+    offset = problem.combine(jnp.where(problem.is_equality, kkt_multipliers(basis, c), 0))
+    left, size = largest((c - offset) * scaling), largest(offset * scaling)
+    return (left < dwarfed_share(c.dtype) * size) & (left > sum_rounding(c.dtype) * size)
+
+
 def reduce_costs(
-    problem: Stacked, basis: Basis, x: Vector, multipliers: Float[Array, " k"], dwarfs: Flag
+    problem: Stacked,
+    basis: Basis,
+    x: Vector,
+    multipliers: Float[Array, " k"],
+    scaling: Vector,
+    dwarfs: Flag,
 ) -> Reduced:
     def reduce(given: Reduced) -> Reduced:
         most = HEADROOM * float(jnp.finfo(x.dtype).max)
-        parts = _without_offset(problem, basis, HEADROOM * given.slopes)
+        parts = _without_offset(problem, basis, HEADROOM * given.slopes, scaling)
         slopes, absorbed = (jnp.clip(part, -most, most) / HEADROOM for part in parts)
         if problem.bounded:
             left = _without_masks(problem, basis, slopes)
             slopes, absorbed = left, absorbed + jnp.pad(left - slopes, (problem.m, 0))
-        # The method's point may be all rounding, so refinement starts afresh.
-        afresh = Reduced(slopes, absorbed, jnp.zeros_like(x), jnp.zeros_like(multipliers))
+        # The method's point may be all rounding. Refinement finds x afresh, if the face fixes it.
+        start = jnp.where(some(basis.flat), x, 0)
+        afresh = Reduced(slopes, absorbed, start, jnp.zeros_like(multipliers))
         return select(some(absorbed != 0), afresh, given)
 
     as_given = Reduced(problem.objective.slopes, jnp.zeros_like(multipliers), x, multipliers)
     return update_if(dwarfs, reduce, as_given)
 
 
-def _without_offset(problem: Stacked, basis: Basis, c: Vector) -> tuple[Vector, Array]:
-    """Each pass removes as many digits of the offset as the arithmetic has."""
-    m, weights = problem.m, lax.rsqrt(problem.objective.diagonal())
+def _without_offset(
+    problem: Stacked, basis: Basis, c: Vector, scaling: Vector
+) -> tuple[Vector, Array]:
+    """Each pass removes half as many digits of the offset as the arithmetic has."""
+    m, norms = problem.m, problem.norms(scaling)
     free = basis.side[m:] == 0 if problem.bounded else True
 
     def remove(carry: tuple[Vector, Array, Flag]) -> tuple[Vector, Array, Flag]:
         c, absorbed, _ = carry
-        on_free = jnp.where(free, c, 0)
-        y = jnp.where(problem.is_equality, kkt_multipliers(basis, on_free), 0)[:m]
-        left = precise_residual(problem.rows.T, y, c, jnp.abs(y) @ jnp.abs(problem.rows))
-        gains = LEAST_GAIN * largest(jnp.where(free, left * weights, 0)) < largest(
-            on_free * weights
-        )
+        y = jnp.where(problem.is_equality, kkt_multipliers(basis, jnp.where(free, c, 0)), 0)[:m]
+        left, y = less_rows(c, y, problem.rows, norms[:m])
+        before, after = (largest(jnp.where(free, v * scaling, 0)) for v in (c, left))
+        gains = (LEAST_GAIN * after < before) & every(jnp.isfinite(left))  # it may underflow
         return jnp.where(gains, left, c), jnp.where(gains, absorbed - y, absorbed), gains
 
     first = c, jnp.zeros(m, c.dtype), jnp.array(True)

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from .._backend.control import select, update_if
 from .._backend.vectors import Flag, Index, every
 from .._checks.certificates import check_farkas, outweighs
-from .._checks.optimality import Candidate, is_far_out
+from .._checks.optimality import Candidate, hides_limits, is_far_out
 from .._engine.result import Result, unsolved
 from .._methods.base import Outcome, step_budget, tol_of
 from .._model.solution import RUNNING, Status, status_of
-from .controls import Controls, first_controls, next_controls
+from .controls import Controls, Search, next_controls, restarted
 from .finishing import descend_on_face, with_edge
 from .prepare import Geometry
 from .proofs import has_no_curvature, refine_farkas
@@ -77,26 +77,32 @@ def fall_back(
     return _phase_after(result, jnp.where(blocked, Phase.ON_FACE, Phase.FALLBACK)), result, controls
 
 
-def cold_if_misled(setup: Setup, state: State, verdict: Verdict) -> Verdict:
-    """A guess may only save steps. If it led to no claim, or far out, start again without it."""
+def restart_if_misled(setup: Setup, state: State, verdict: Verdict) -> Verdict:
+    """A guess may only save steps. If it led to no claim, or far out, start again without it.
+
+    Rounding that is taken for a pivot also leads far out, where conflicting rows seem to be met.
+    """
     problem, (_, result, controls) = setup.problem, verdict
-    if setup.guessed is False or not setup.method.has_fallback:
+    if not setup.method.has_fallback:
         return verdict
+    guessed = setup.guessed is not False and controls.search == Search.GUESSED
+    refused = guessed & (result.status == Status.INACCURATE)
     # The shared factors serve again, unless they hold the guessed bounds.
     is_shared = setup.prepared is not None and setup.prepared.cost.guessed is None
-    first = Phase.FAST if is_shared and Phase.FALLBACK in setup.phases else Phase.FALLBACK
-    refused = result.status == Status.INACCURATE
+    is_fast = guessed & (is_shared and Phase.FALLBACK in setup.phases)
 
     def restart(verdict: Verdict) -> Verdict:
+        misled = refused | hides_limits(problem, result.x, result.scaling)
+        misled |= guessed & is_far_out(problem, result.x)
+        first = jnp.where(is_fast, Phase.FAST, Phase.FALLBACK).astype(jnp.int32)
         cold = unsolved(problem)._replace(steps=result.steps)
-        again = jnp.int32(first), cold, first_controls(problem.c.dtype, False)
-        return select(refused | is_far_out(problem, result.x), again, verdict)
+        return select(misled, (first, cold, restarted(controls)), verdict)
 
-    # With a definite Q, the answer's size is its own and not the guess's.
+    # With a definite Q, the answer's size is its own.
     may_stray = setup.is_in(state, Phase.FALLBACK, Phase.ON_FACE) | result.regularised
     may_stray &= (result.status == Status.SOLVED) | (result.status == Status.UNBOUNDED)
-    may_stray &= state.phase != Phase.REFACTOR
-    return update_if((controls.restarts > 0) & (refused | may_stray), restart, verdict)
+    may_stray &= (state.phase != Phase.REFACTOR) & (controls.search != Search.STRICT)
+    return update_if(refused | may_stray, restart, verdict)
 
 
 def _without_moving(

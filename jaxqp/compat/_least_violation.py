@@ -24,7 +24,7 @@ _MAY_CONFLICT = (Status.INFEASIBLE, Status.INACCURATE, Status.MAX_STEPS)
 Limits = Float[Array, "*#batch k"]
 
 
-class _Search(NamedTuple):
+class _Turns(NamedTuple):
     turn: Int[Array, ""]
     wanted: Bool[Array, "*batch 1"]
     x: Float[Array, "*batch n"]
@@ -72,7 +72,7 @@ def _search(
     """The point and its residuals. Both solves are turns of one loop, which is compiled once."""
     rows, lower, upper = _all_rows(qp)
 
-    def solve(last: _Search) -> _Search:
+    def solve(last: _Turns) -> _Turns:
         is_lp = last.turn == 0
         low, high = _minimisers(last.z, jnp.minimum(lower, upper), jnp.maximum(lower, upper))
         # The other members get no cost and no limits, which takes no step.
@@ -85,10 +85,10 @@ def _search(
             penalty=jnp.where(is_lp, 1, jnp.inf).astype(x.dtype),
         ).solve()
         better = last.wanted & found.success[..., None]
-        return _Search(last.turn + 1, better, jnp.where(better, found.x, last.x), found.z)
+        return _Turns(last.turn + 1, better, jnp.where(better, found.x, last.x), found.z)
 
     zeros = jnp.zeros_like(x, shape=(*failed.shape, rows.shape[-2]))
-    start = _Search(jnp.where(some, 0, 2), failed[..., None], x, zeros)
+    start = _Turns(jnp.where(some, 0, 2), failed[..., None], x, zeros)
     x = lax.while_loop(lambda last: last.turn < 2, solve, start).x
     values, gradient = jnp.matvec(rows, x), jnp.matvec(qp.Q, x) + qp.c
     violation = jnp.maximum(values - upper, lower - values)
