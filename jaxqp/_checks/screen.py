@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._backend.control import update_if
-from .._backend.vectors import Flag, Index, every, first, indices, largest
+from .._backend.vectors import Flag, Index, every, first, indices, largest, smaller
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
 from .._model.structure import Rows
@@ -43,7 +43,7 @@ def screen(problem: Stacked, matrices: Survey | None = None) -> Screened:
         valid &= True if prices is None else prices >= 0
     finite = matrices.finite & every(jnp.isfinite(problem.c))
 
-    def look_closer(_: object) -> tuple[Array, Array, Index, Array]:
+    def look_closer(_: object) -> tuple[Index, Array]:
         crossed = lower - upper > data_noise(dtype) * jnp.abs(upper)
         limits = jnp.where(jnp.isfinite(upper), upper, jnp.where(jnp.isfinite(lower), lower, 0))
         forgiven = data_noise(dtype) * jnp.minimum(largest(limits), 1)
@@ -55,14 +55,12 @@ def screen(problem: Stacked, matrices: Survey | None = None) -> Screened:
         proof = (
             impossible & (indices(problem.k) == first(impossible)) & (status == Status.INFEASIBLE)
         )
-        farkas = jnp.where(proof, jnp.where(upper < 0, 1, -1), 0).astype(dtype)
-        mended = (
-            jnp.where(empty, -jnp.inf, jnp.minimum(lower, upper)),
-            jnp.where(empty, jnp.inf, upper),
-        )
-        return *mended, status, farkas
+        return status, jnp.where(proof, jnp.where(upper < 0, 1, -1), 0).astype(dtype)
 
     plain = finite & every(valid & ~empty & (lower <= upper))
-    as_given = lower, upper, jnp.int32(RUNNING), jnp.zeros_like(lower)
-    lower, upper, status, farkas = update_if(~plain, look_closer, as_given)
-    return Screened(problem._replace(lower=lower, upper=upper), status, farkas)
+    status, farkas = update_if(~plain, look_closer, (jnp.int32(RUNNING), jnp.zeros_like(lower)))
+    mended = problem._replace(
+        lower=jnp.where(empty, -jnp.inf, smaller(upper, lower)),
+        upper=jnp.where(empty, jnp.inf, upper),
+    )
+    return Screened(mended, status, farkas)

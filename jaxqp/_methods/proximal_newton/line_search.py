@@ -31,8 +31,8 @@ class Ramps(NamedTuple):
         start = smaller(larger(smaller(one, other), 0), far)
         width = jnp.where(start > 0, jnp.subtract(high, low) * jnp.abs(inverse), larger(one, other))
         counts = moves & (width > 0) & (start < far)
-        width = jnp.where(counts, smaller(width, far), 0)
-        return Ramps(start, width, jnp.where(counts, weight * rate * rate, 0))
+        width = invariant(jnp.where(counts, smaller(width, far), 0))
+        return Ramps(start, width, jnp.where(width > 0, weight * rate * rate, 0))
 
 
 class LineProfile(NamedTuple):
