@@ -243,13 +243,14 @@ def test_an_infeasible_linear_program_with_a_penalty():
 # Relations that any solver must keep, on seeded problems
 
 
+@pytest.mark.parametrize("mask", [0, 1e9, 1e15])
 @pytest.mark.parametrize("offset", [2.0**30, -(2.0**40), 2.0**48])
-def test_an_offset_makes_no_ties_in_a_linear_program(offset):
+def test_an_offset_makes_no_ties_in_a_linear_program(offset, mask):
     rng = np.random.default_rng(0)
     for _ in range(20):
         ranks = rng.permutation(N)
         top = dict(Q=np.zeros((N, N)), A=np.ones(N), b=2.5, lb=0, ub=1)
-        assert_solves(np.clip(2.5 - ranks, 0, 1), c=ranks + offset, **top)
+        assert_solves(np.clip(2.5 - ranks, 0, 1), c=ranks + offset + mask * (ranks > 3), **top)
 
 
 NO_GUESS = np.full(N, np.nan)

@@ -106,7 +106,7 @@ def _refined_without_offset(
     may_be_singular = setup.is_in(state, Phase.FALLBACK, Phase.ON_FACE) | geometry.regularised
     # What is left of tied costs is rounding, which may have no minimum.
     asks = may_be_singular & ~dwarfs & (state.controls.stalls <= PATIENCE)
-    dwarfs = update_if(asks, lambda _: dwarfs_costs(problem, basis, scaling), dwarfs)
+    dwarfs = update_if(asks, lambda _: dwarfs_costs(problem, basis), dwarfs)
     slopes, absorbed, x, u = reduce_costs(problem, basis, *point, scaling, dwarfs)
     reduced = setup._replace(problem=with_slopes(problem, slopes))
     candidate = _refined(reduced, state, geometry, outcome._replace(x=x, multipliers=u))

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._backend.control import select, update_if, while_loop
 from .._backend.precise import HEADROOM
 from .._backend.vectors import Flag, every, largest, some
-from .._engine.offsets import less_rows
+from .._engine.offsets import are_too_many, dwarfed_by, less_rows
 from .._linalg.basis import Basis, kkt_move, kkt_multipliers
 from .._model.stacked import Stacked
 from .._model.structure import Vector
@@ -49,12 +49,16 @@ def dwarfs_curvature(problem: Stacked, basis: Basis, x: Vector) -> Flag:
     return ~(rounding <= largest(x * jnp.sqrt(own))) & every((own > 0) & ~basis.flat)
 
 
-def dwarfs_costs(problem: Stacked, basis: Basis, scaling: Vector) -> Flag:
-    """Whether the equalities absorb nearly all of c, and yet leave more than its rounding."""
+def dwarfs_costs(problem: Stacked, basis: Basis) -> Flag:
+    """Whether the equalities absorb nearly all of some costs, and yet leave more than rounding."""
     c = problem.objective.slopes
-    offset = problem.combine(jnp.where(problem.is_equality, kkt_multipliers(basis, c), 0))
-    left, size = largest((c - offset) * scaling), largest(offset * scaling)
-    return (left < dwarfed_share(c.dtype) * size) & (left > sum_rounding(c.dtype) * size)
+    y = _offset_in(problem, basis, c)
+    offset = problem.row_map.transposed_times(y)
+    left = jnp.abs(c - offset)
+    dwarfed = dwarfed_by(offset, left)
+    return are_too_many(dwarfed, y) & some(
+        dwarfed & (left > sum_rounding(c.dtype) * jnp.abs(offset))
+    )
 
 
 def reduce_costs(
@@ -86,12 +90,11 @@ def _without_offset(
 ) -> tuple[Vector, Array]:
     """Each pass removes half as many digits of the offset as the arithmetic has."""
     m, norms = problem.m, problem.norms(scaling)
-    free = basis.side[m:] == 0 if problem.bounded else True
+    free = _free(problem, basis)
 
     def remove(carry: tuple[Vector, Array, Flag]) -> tuple[Vector, Array, Flag]:
         c, absorbed, _ = carry
-        y = jnp.where(problem.is_equality, kkt_multipliers(basis, jnp.where(free, c, 0)), 0)[:m]
-        left, y = less_rows(c, y, problem.rows, norms[:m])
+        left, y = less_rows(c, _offset_in(problem, basis, c), problem.rows, norms[:m])
         before, after = (largest(jnp.where(free, v * scaling, 0)) for v in (c, left))
         gains = (LEAST_GAIN * after < before) & every(jnp.isfinite(left))  # it may underflow
         return jnp.where(gains, left, c), jnp.where(gains, absorbed - y, absorbed), gains
@@ -99,6 +102,16 @@ def _without_offset(
     first = c, jnp.zeros(m, c.dtype), jnp.array(True)
     c, absorbed, _ = while_loop(lambda carry: carry[2], remove, first)
     return c, jnp.pad(absorbed, (0, problem.k - m))
+
+
+def _offset_in(problem: Stacked, basis: Basis, c: Vector) -> Float[Array, " m"]:
+    """The equalities' part of c. The rounding of a mask would swamp it."""
+    parts = kkt_multipliers(basis, jnp.where(_free(problem, basis), c, 0))
+    return jnp.where(problem.is_equality, parts, 0)[: problem.m]
+
+
+def _free(problem: Stacked, basis: Basis) -> Bool[Array, " n"] | bool:
+    return basis.side[problem.m :] == 0 if problem.bounded else True
 
 
 def _without_masks(problem: Stacked, basis: Basis, c: Vector) -> Vector:

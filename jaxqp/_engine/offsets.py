@@ -2,15 +2,25 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._backend.precise import HEADROOM, precise_residual
-from .._backend.vectors import largest
+from .._backend.vectors import Flag, largest, total
 from .._model.structure import Vector
-from .._tolerances import half_precision
+from .._tolerances import dwarfed_share, half_precision
 
 Matrix = Float[Array, "r n"]
 PerRow = Float[Array, " r"]
+
+
+def dwarfed_by(offset: Vector, rest: Vector) -> Bool[Array, " n"]:
+    """The variables on which the rounding of an offset would show beside the rest of a gradient."""
+    return rest < dwarfed_share(offset.dtype) * jnp.abs(offset)
+
+
+def are_too_many(dwarfed: Bool[Array, " n"], y: PerRow) -> Flag:
+    """For an offset `y @ rows`. At a vertex of a linear program, each row cancels one cost."""
+    return total(dwarfed.astype(y.dtype)) > total((y != 0).astype(y.dtype))
 
 
 def less_rows(c: Vector, y: PerRow, rows: Matrix, norms: PerRow) -> tuple[Vector, PerRow]:

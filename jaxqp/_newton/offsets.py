@@ -8,16 +8,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from .._backend.control import select, update_if, while_loop
 from .._backend.matrices import vecmat
-from .._backend.vectors import Flag, Index, some, total
-from .._engine.offsets import Matrix, PerRow, less_rows
+from .._backend.vectors import Flag, Index, some
+from .._engine.offsets import Matrix, PerRow, are_too_many, dwarfed_by, less_rows
 from .._engine.result import Result
 from .._model.solution import Status
 from .._model.stacked import Stacked
 from .._model.structure import Vector
-from .._tolerances import dwarfed_share
 from .structure import PerConstraint
 
 MAX_PASSES = 32  # each removes half as many digits of the offset as the arithmetic has
@@ -64,12 +64,14 @@ def without_offset(
 
 
 def _is_dwarfed(problem: Stacked, x: Vector, rows: Matrix, y: PerRow, is_first: Flag) -> Flag:
-    """Whether the offset dwarfs the rest of the gradient, on more variables than it has rows.
+    """Without curvature, one pass leaves the differences between the costs exact."""
 
-    At a vertex of a linear program it may do so on as many. Without curvature, one pass leaves the
-    differences between the costs exact.
-    """
-    offset, curved = vecmat(y, rows), jnp.abs(problem.objective.times(x))
-    dwarfed = jnp.abs(problem.c + offset) + curved < dwarfed_share(y.dtype) * jnp.abs(offset)
-    beyond_vertex = total(dwarfed.astype(y.dtype)) > total((y != 0).astype(y.dtype))
-    return beyond_vertex & (is_first | some(dwarfed & (curved > 0)))
+    def dwarfed() -> Bool[Array, " n"]:
+        offset = vecmat(y, rows)
+        return dwarfed_by(offset, jnp.abs(problem.c + offset) + jnp.abs(problem.objective.times(x)))
+
+    def is_curved(_: Flag) -> Flag:
+        return some(dwarfed() & (problem.objective.times(x) != 0))
+
+    shows = are_too_many(dwarfed(), y)
+    return update_if(shows & ~is_first, is_curved, shows)
