@@ -243,14 +243,26 @@ def test_an_infeasible_linear_program_with_a_penalty():
 # Relations that any solver must keep, on seeded problems
 
 
-@pytest.mark.parametrize("mask", [0, 1e9, 1e15])
-@pytest.mark.parametrize("offset", [2.0**30, -(2.0**40), 2.0**48])
+@pytest.mark.parametrize("mask", [0, 1e9, 1e15, 1e38])
+@pytest.mark.parametrize("offset", [0, 2.0**30, -(2.0**40), 2.0**48])
 def test_an_offset_makes_no_ties_in_a_linear_program(offset, mask):
     rng = np.random.default_rng(0)
     for _ in range(20):
         ranks = rng.permutation(N)
         top = dict(Q=np.zeros((N, N)), A=np.ones(N), b=2.5, lb=0, ub=1)
         assert_solves(np.clip(2.5 - ranks, 0, 1), c=ranks + offset + mask * (ranks > 3), **top)
+
+
+def test_the_rounding_of_tied_costs_does_not_lead_along_a_ray_of_optima():
+    """c lies along the equalities, so each feasible point is optimal. One cost is tiny."""
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        units = np.r_[1e-18, np.ones(N - 1)]
+        A, G = rng.standard_normal((P, N)), rng.standard_normal((3, N))
+        x, c = rng.standard_normal(N), rng.standard_normal(P) @ A
+        rows = dict(A=A * units, b=A @ x, G=G * units, h=G @ x + 1)
+        status, found = solve(np.zeros((N, N)), c * units, **rows)
+        assert status == Status.SOLVED and abs(c @ (found * units - x)) < 1e-6
 
 
 NO_GUESS = np.full(N, np.nan)

@@ -24,8 +24,8 @@ from .._model.solution import Status
 from .._model.stacked import Stacked
 from .._model.structure import Vector
 from .._tolerances import nearly_zero, target_tol
-from .controls import LAST_RESORT, PATIENCE
-from .offsets import dwarfs_costs, dwarfs_curvature, reduce_costs, with_slopes
+from .controls import LAST_RESORT, PATIENCE, Search
+from .offsets import reduce_costs, with_slopes
 from .prepare import Geometry, prepare, restored, runs_method
 from .refinement import ALWAYS, NEVER, Forgiven, polish, stray_terms
 from .state import Phase, Setup, State
@@ -101,13 +101,17 @@ def _refined_without_offset(
     if state.slopes is None:
         return _refined(setup, state, geometry, outcome), None
     assert outcome.multipliers is not None
-    scaling, point = geometry.scaling, (outcome.x, outcome.multipliers)
-    dwarfs = dwarfs_curvature(problem, basis, outcome.x)
     may_be_singular = setup.is_in(state, Phase.FALLBACK, Phase.ON_FACE) | geometry.regularised
-    # What is left of tied costs is rounding, which may have no minimum.
-    asks = may_be_singular & ~dwarfs & (state.controls.stalls <= PATIENCE)
-    dwarfs = update_if(asks, lambda _: dwarfs_costs(problem, basis), dwarfs)
-    slopes, absorbed, x, u = reduce_costs(problem, basis, *point, scaling, dwarfs)
+    # Costs that are left may be rounding after all, and lead nowhere or far out.
+    goes_well = (state.controls.stalls <= PATIENCE) & (state.controls.search != Search.STRICT)
+    slopes, absorbed, x, u, dwarfs = reduce_costs(
+        problem,
+        basis,
+        outcome.x,
+        outcome.multipliers,
+        geometry.scaling,
+        may_be_singular & goes_well,
+    )
     reduced = setup._replace(problem=with_slopes(problem, slopes))
     candidate = _refined(reduced, state, geometry, outcome._replace(x=x, multipliers=u))
     # A mask that the face does not yet hold must not overflow in the method.

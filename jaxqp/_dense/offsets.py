@@ -31,6 +31,7 @@ class Reduced(NamedTuple):
     absorbed: Float[Array, " k"]  # the multipliers that make up the rest
     x: Vector
     multipliers: Float[Array, " k"]
+    were_dwarfed: Flag
 
 
 def with_slopes(problem: Stacked, slopes: Vector | None) -> Stacked:
@@ -39,7 +40,40 @@ def with_slopes(problem: Stacked, slopes: Vector | None) -> Stacked:
     return problem._replace(objective=problem.objective.with_slopes(slopes))
 
 
-def dwarfs_curvature(problem: Stacked, basis: Basis, x: Vector) -> Flag:
+def reduce_costs(
+    problem: Stacked,
+    basis: Basis,
+    x: Vector,
+    multipliers: Float[Array, " k"],
+    scaling: Vector,
+    if_singular: Flag,
+) -> Reduced:
+    """Where Q curves it is safe. With `if_singular`, it is also tried where Q does not."""
+    is_curved = _dwarfs_curvature(problem, basis, x)
+    dwarfs = update_if(if_singular & ~is_curved, lambda _: _dwarfs_costs(problem, basis), is_curved)
+
+    def reduce(given: Reduced) -> Reduced:
+        most = HEADROOM * float(jnp.finfo(x.dtype).max)
+        parts = _without_offset(problem, basis, HEADROOM * given.slopes, scaling)
+        slopes, absorbed = (jnp.clip(part, -most, most) / HEADROOM for part in parts)
+        # What is left of tied costs is rounding, which would have no minimum.
+        is_tie = jnp.abs(slopes) <= sum_rounding(x.dtype) * jnp.abs(given.slopes)
+        slopes = jnp.where(is_tie & ~is_curved, 0, slopes)
+        if problem.bounded:
+            left = _without_masks(problem, basis, slopes)
+            slopes, absorbed = left, absorbed + jnp.pad(left - slopes, (problem.m, 0))
+        # The method's point may be all rounding. Refinement finds x afresh, if the face fixes it.
+        start = jnp.where(some(basis.flat), x, 0)
+        afresh = Reduced(slopes, absorbed, start, jnp.zeros_like(multipliers), dwarfs)
+        return select(some(absorbed != 0), afresh, given)
+
+    as_given = Reduced(
+        problem.objective.slopes, jnp.zeros_like(multipliers), x, multipliers, dwarfs
+    )
+    return update_if(dwarfs, reduce, as_given)
+
+
+def _dwarfs_curvature(problem: Stacked, basis: Basis, x: Vector) -> Flag:
     """Whether the rounding of c would move x by more than a solve aims at.
 
     Without curvature a slope of that size counts as none, which it would not among smaller costs.
@@ -49,40 +83,16 @@ def dwarfs_curvature(problem: Stacked, basis: Basis, x: Vector) -> Flag:
     return ~(rounding <= largest(x * jnp.sqrt(own))) & every((own > 0) & ~basis.flat)
 
 
-def dwarfs_costs(problem: Stacked, basis: Basis) -> Flag:
-    """Whether the equalities absorb nearly all of some costs, and yet leave more than rounding."""
+def _dwarfs_costs(problem: Stacked, basis: Basis) -> Flag:
+    """Whether some costs are lost in the rounding of others, or nearly lost in an offset."""
     c = problem.objective.slopes
-    y = _offset_in(problem, basis, c)
+    rounding, y = sum_rounding(c.dtype), _offset_in(problem, basis, c)
+    is_masked = problem.bounded and some((c != 0) & (jnp.abs(c) < rounding * largest(c)))
     offset = problem.row_map.transposed_times(y)
     left = jnp.abs(c - offset)
     dwarfed = dwarfed_by(offset, left)
-    return are_too_many(dwarfed, y) & some(
-        dwarfed & (left > sum_rounding(c.dtype) * jnp.abs(offset))
-    )
-
-
-def reduce_costs(
-    problem: Stacked,
-    basis: Basis,
-    x: Vector,
-    multipliers: Float[Array, " k"],
-    scaling: Vector,
-    dwarfs: Flag,
-) -> Reduced:
-    def reduce(given: Reduced) -> Reduced:
-        most = HEADROOM * float(jnp.finfo(x.dtype).max)
-        parts = _without_offset(problem, basis, HEADROOM * given.slopes, scaling)
-        slopes, absorbed = (jnp.clip(part, -most, most) / HEADROOM for part in parts)
-        if problem.bounded:
-            left = _without_masks(problem, basis, slopes)
-            slopes, absorbed = left, absorbed + jnp.pad(left - slopes, (problem.m, 0))
-        # The method's point may be all rounding. Refinement finds x afresh, if the face fixes it.
-        start = jnp.where(some(basis.flat), x, 0)
-        afresh = Reduced(slopes, absorbed, start, jnp.zeros_like(multipliers))
-        return select(some(absorbed != 0), afresh, given)
-
-    as_given = Reduced(problem.objective.slopes, jnp.zeros_like(multipliers), x, multipliers)
-    return update_if(dwarfs, reduce, as_given)
+    differ = some(dwarfed & (left > rounding * jnp.abs(offset)))
+    return is_masked | (are_too_many(dwarfed, y) & differ)
 
 
 def _without_offset(
@@ -122,7 +132,7 @@ def _without_masks(problem: Stacked, basis: Basis, c: Vector) -> Vector:
     x = kkt_move(basis, -on_free, problem.limits(basis.side))
     gradient = problem.objective.times(x) + on_free
     others = jnp.abs(gradient) + problem.combined_sizes(kkt_multipliers(basis, gradient))
-    enough = MASK * jnp.maximum(others, largest(jnp.where(side == 0, others, 0)))
     presses = (side * c < 0) | (problem.is_equality[m:] & (side != 0))
-    is_mask = presses & ~problem.soft[m:] & (jnp.abs(c) > enough) & (enough > 0)
+    enough = MASK * jnp.maximum(others, largest(jnp.where(presses, 0, others + jnp.abs(c))))
+    is_mask = presses & ~problem.soft[m:] & (jnp.abs(c) > enough)
     return jnp.where(is_mask, jnp.sign(c) * enough, c)
