@@ -149,17 +149,20 @@ def is_far_out(problem: Stacked, x: Float[Array, " n"]) -> Flag:
     return excused > spillover(data_type(dtype)) * default_tol(dtype) * inner(magnitudes, costs)
 
 
-def hides_limits(problem: Stacked, x: Float[Array, " n"], scaling: Float[Array, " n"]) -> Flag:
+def hides_limits(
+    problem: Stacked, x: Float[Array, " n"], scaling: Float[Array, " n"], surely: Flag
+) -> Flag:
     """Whether x is so far out that a row's error, slight beside its terms, could hide a conflict.
 
-    That would lie between the row's limit and those of other rows, or of its variables.
+    That would lie between the row's limit and those of other rows, or of its variables. For `surely`,
+    the error must be that large whichever way the row's value was rounded.
     """
     values, magnitudes = problem.values(x), jnp.abs(x)
     limits, violations = _nearest_limits(problem, values), problem.violations(values)
     if problem.bounded:
         bounds = limits[problem.m :]
         limits += problem.sizes(jnp.where(bounds <= magnitudes, bounds, 0))
-    errors = violations + noise(x.dtype) * problem.sizes(magnitudes)
+    errors = violations + jnp.where(surely, -1, 1) * noise(x.dtype) * problem.sizes(magnitudes)
     is_meant = ~problem.soft & (limits > problem.sizes(noise_in(x, scaling)))
     return some(is_meant & (errors > clearly_nonzero(data_type(x.dtype)) * limits))
 

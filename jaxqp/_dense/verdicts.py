@@ -81,6 +81,7 @@ def restart_if_misled(setup: Setup, state: State, verdict: Verdict) -> Verdict:
     """A guess may only save steps. If it led to no claim, or far out, start again without it.
 
     Rounding that is taken for a pivot also leads far out, where conflicting rows seem to be met.
+    If they plainly are not, even after the last search, the claim is withdrawn.
     """
     problem, (_, result, controls) = setup.problem, verdict
     if not setup.method.has_fallback:
@@ -92,16 +93,18 @@ def restart_if_misled(setup: Setup, state: State, verdict: Verdict) -> Verdict:
     is_fast = guessed & (is_shared and Phase.FALLBACK in setup.phases)
 
     def restart(verdict: Verdict) -> Verdict:
-        misled = refused | hides_limits(problem, result.x, result.scaling)
+        is_last = controls.search == Search.STRICT
+        misled = refused | hides_limits(problem, result.x, result.scaling, is_last)
         misled |= guessed & is_far_out(problem, result.x)
-        first = jnp.where(is_fast, Phase.FAST, Phase.FALLBACK).astype(jnp.int32)
+        first = jnp.where(is_fast, Phase.FAST, Phase.FALLBACK)
         cold = unsolved(problem)._replace(steps=result.steps)
-        return select(misled, (first, cold, restarted(controls)), verdict)
+        cold = cold._replace(status=status_of((is_last, Status.INACCURATE)))
+        return select(misled, (_phase_after(cold, first), cold, restarted(controls)), verdict)
 
     # With a definite Q, the answer's size is its own.
     may_stray = setup.is_in(state, Phase.FALLBACK, Phase.ON_FACE) | result.regularised
     may_stray &= (result.status == Status.SOLVED) | (result.status == Status.UNBOUNDED)
-    may_stray &= (state.phase != Phase.REFACTOR) & (controls.search != Search.STRICT)
+    may_stray &= state.phase != Phase.REFACTOR
     return update_if(refused | may_stray, restart, verdict)
 
 
