@@ -42,6 +42,11 @@ def compiled(problem, guess):
     return jaxqp.solve(**problem, warm_start=jaxqp.WarmStart(x=guess))
 
 
+@jax.jit
+def solve_batch(problems):
+    return jaxqp.solve(**problems)
+
+
 def solve(Q, c, dtype=np.float64, guess=np.nan, **constraints):
     """The status and x. A guess of NaN is none."""
     problem = {key: value.astype(dtype) for key, value in padded(Q, c, **constraints).items()}
@@ -73,13 +78,24 @@ def test_a_far_guess_does_not_hide_a_contradiction():
     assert solve(np.zeros((2, 2)), [0, 0], guess=1e16, **rows)[0] == Status.INFEASIBLE
 
 
+def with_two_conflicting_rows(seed, orders):
+    rng, sizes = np.random.default_rng(seed), dict(n=26, p=1, m=1, factors=0, orders=orders)
+    cases = [planted.hard(rng, status="INFEASIBLE", **sizes) for _ in range(3000)]
+    return cases, solve_batch(planted.batch([case.problem for case in cases]))
+
+
 def test_rounding_that_is_taken_for_a_pivot_does_not_hide_a_contradiction():
     """With a singular Q, it can send x to 1e16, where a row and its double seem to agree."""
-    rng, sizes = np.random.default_rng(0), dict(n=26, p=1, m=1, factors=0)
-    cases = [planted.hard(rng, status="INFEASIBLE", orders=0, **sizes) for _ in range(3000)]
-    solve = jax.jit(lambda problems: jaxqp.solve(**problems))
-    tally = oracle.tally(cases, solve(planted.batch([case.problem for case in cases])))
+    tally = oracle.tally(*with_two_conflicting_rows(seed=0, orders=0))
     assert tally["lied"] == 0 and tally["refused"] <= 15
+
+
+def test_no_far_point_is_solved_that_misses_an_equality_by_more_than_rounding():
+    cases, solution = with_two_conflicting_rows(seed=4, orders=20)
+    assert np.mean(solution.status == Status.INFEASIBLE) > 0.99
+    for i in np.flatnonzero(solution.success):
+        (A, b), x = (cases[i].problem[key] for key in "Ab"), np.asarray(solution.x[i])
+        assert np.abs(A @ x - b) <= 1e-3 * np.abs(b) + 1e-13 * np.abs(A) @ np.abs(x)
 
 
 def test_a_stiff_definite_problem_in_float32_is_not_unbounded():
