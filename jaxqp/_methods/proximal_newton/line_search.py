@@ -31,7 +31,7 @@ class Ramps(NamedTuple):
         start = smaller(larger(smaller(one, other), 0), far)
         width = jnp.where(start > 0, jnp.subtract(high, low) * jnp.abs(inverse), larger(one, other))
         counts = moves & (width > 0) & (start < far)
-        width = invariant(jnp.where(counts, smaller(width, far), 0))
+        width = jnp.where(counts, smaller(width, far), 0)
         return Ramps(start, width, jnp.where(width > 0, weight * rate * rate, 0))
 
 
