@@ -154,8 +154,8 @@ def hides_limits(
 ) -> Flag:
     """Whether x is so far out that a row's error, slight beside its terms, could hide a conflict.
 
-    That would lie between the row's limit and those of other rows, or of its variables. For `surely`,
-    the error must be that large whichever way the row's value was rounded.
+    That would lie between the row's limit and those of other rows, or of its variables. With
+    `surely`, the error must be that large whichever way the row's value was rounded.
     """
     values, magnitudes = problem.values(x), jnp.abs(x)
     limits, violations = _nearest_limits(problem, values), problem.violations(values)
