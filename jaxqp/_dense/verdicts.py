@@ -81,19 +81,19 @@ def restart_if_misled(setup: Setup, state: State, verdict: Verdict) -> Verdict:
     """A guess may only save steps. If it led to no claim, or far out, start again without it.
 
     Rounding that is taken for a pivot also leads far out, where conflicting rows seem to be met.
-    If they plainly are not, even after the last search, the claim is withdrawn.
+    If they plainly are not, even after the last search, the optimum is withdrawn.
     """
     problem, (_, result, controls) = setup.problem, verdict
     if not setup.method.has_fallback:
         return verdict
     guessed = setup.guessed is not False and controls.search == Search.GUESSED
+    is_last = controls.search == Search.STRICT
     refused = guessed & (result.status == Status.INACCURATE)
     # The shared factors serve again, unless they hold the guessed bounds.
     is_shared = setup.prepared is not None and setup.prepared.cost.guessed is None
     is_fast = guessed & (is_shared and Phase.FALLBACK in setup.phases)
 
     def restart(verdict: Verdict) -> Verdict:
-        is_last = controls.search == Search.STRICT
         misled = refused | hides_limits(problem, result.x, result.scaling, is_last)
         misled |= guessed & is_far_out(problem, result.x)
         first = jnp.where(is_fast, Phase.FAST, Phase.FALLBACK)
@@ -103,7 +103,7 @@ def restart_if_misled(setup: Setup, state: State, verdict: Verdict) -> Verdict:
 
     # With a definite Q, the answer's size is its own.
     may_stray = setup.is_in(state, Phase.FALLBACK, Phase.ON_FACE) | result.regularised
-    may_stray &= (result.status == Status.SOLVED) | (result.status == Status.UNBOUNDED)
+    may_stray &= (result.status == Status.SOLVED) | ((result.status == Status.UNBOUNDED) & ~is_last)
     may_stray &= state.phase != Phase.REFACTOR
     return update_if(refused | may_stray, restart, verdict)
 
