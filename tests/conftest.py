@@ -1,5 +1,6 @@
 """Settings for every test: float64 on, two CPU devices, and quick compilation."""
 
+import gc
 import os
 
 import jax
@@ -15,6 +16,7 @@ os.environ.setdefault(
 )
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
+gc.set_threshold(100_000)  # tracing makes many objects, and few of them are garbage
 
 
 @pytest.fixture(autouse=True, scope="module")
