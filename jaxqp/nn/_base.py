@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from .._methods.base import Method
 from .._model.solution import Solution
 from .._solve import QP
+from ._failures import nan_unless
 
 
 class Layer(eqx.Module):
@@ -29,5 +30,9 @@ class Layer(eqx.Module):
     def __call__(
         self, input: Float[ArrayLike, "*batch n"], *, key: PRNGKeyArray | None = None
     ) -> Float[Array, "*batch n"]:
-        """The minimiser. `key` is ignored: `equinox.nn.Sequential` passes one to every layer."""
-        return self.solve(input).x
+        """The minimiser, or NaN with a zero derivative for a problem that is not solved.
+
+        `key` is ignored: `equinox.nn.Sequential` passes one to every layer.
+        """
+        solution = self.solve(input)
+        return nan_unless(solution.success, solution.x)

@@ -15,10 +15,12 @@ from jaxtyping import Array, ArrayLike, Float
 from .._engine.reporting import concrete
 from .._methods.base import Method
 from .._model.inputs import as_array, as_floats, cast_on_host, to_device
+from .._model.shapes import refuse_if_too_wide
 from .._model.solution import Solution
 from .._routing import DENSE_DEFAULT
 from .._solve import QP, read_barrier, read_method, solve
 from ._base import Layer
+from ._failures import nan_unless
 
 CONSTRAINTS = ("A", "b", "G", "h", "h_lower", "lb", "ub", "penalty", "quadratic_penalty")
 FAR = 1e30  # a learned limit that is absent: weight decay would turn an infinity into NaN
@@ -87,6 +89,7 @@ class Projection(Layer):
         given = dict(A=A, b=b, G=G, h=h, h_lower=h_lower, lb=lb, ub=ub, penalty=penalty)
         given = {name: value for name, value in given.items() if value is not None}
         names = _names_to_learn(learn, list(given))
+        _refuse_if_too_large(given)
         arrays, _ = as_floats(given)
         known = {name: concrete(as_array(name, given[name])) for name in given if name not in names}
         read_barrier(smoothing, float)
@@ -125,13 +128,18 @@ class Projection(Layer):
     def __call__(
         self, input: Float[ArrayLike, "*batch n"], *, key: Any = None, **constraints: Any
     ) -> Float[Array, "*batch n"]:
-        """The nearest point. `key` is ignored: `equinox.nn.Sequential` passes one to each layer."""
-        return self.solve(input, **_only_constraints(constraints)).x
+        """The nearest point, or NaN with a zero derivative where none is found.
+
+        `key` is ignored: `equinox.nn.Sequential` passes one to each layer.
+        """
+        solution = self.solve(input, **_only_constraints(constraints))
+        return nan_unless(solution.success, solution.x)
 
     def _arrays(self, input: Any, constraints: dict[str, Any]) -> dict[str, Any]:
         """None takes one of the layer's own constraints away."""
         v = as_floats({"input": input})[0]["input"]
         arrays = self.constraints | _only_constraints(constraints)
+        _refuse_if_too_large(arrays)
         present = {name: as_array(name, a) for name, a in arrays.items() if a is not None}
         return {"c": -v} | {name: _cast(array, v.dtype) for name, array in present.items()}
 
@@ -140,6 +148,14 @@ def _only_constraints(given: dict[str, Any]) -> dict[str, Any]:
     if unknown := sorted(given.keys() - CONSTRAINTS):
         raise TypeError(f"{unknown[0]} is no constraint of a Projection: those are {CONSTRAINTS}.")
     return given
+
+
+def _refuse_if_too_large(constraints: dict[str, Any]) -> None:
+    """Before a matrix is copied, or made dense."""
+    for name in "AG":
+        shape: Any = getattr(constraints.get(name), "shape", ())
+        if len(shape) > 1:
+            refuse_if_too_wide(shape[-1], shape[-2])
 
 
 def _cast(array: Any, dtype: DTypeLike) -> Any:

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .._backend.form import full_precision
 from .._methods.base import Method
+from .._model.shapes import refuse_if_too_large
 from .._solve import QP, read_barrier, read_method
 from ._base import Layer
 
@@ -64,6 +65,8 @@ class QPLayer(Layer):
         _check_count("n", n, least=1)
         _check_count("n_equalities", n_equalities, least=0)
         _check_count("n_inequalities", n_inequalities, least=0)
+        for name, count in dict(Q=n, A=n_equalities, G=n_inequalities).items():
+            refuse_if_too_large(name, (int(count), int(n)))
         read_barrier(smoothing, dtype)
         rows = jax.random.normal(key, (n_equalities + n_inequalities, n), dtype) / n**0.5
         self.root = jnp.eye(n, dtype=dtype)

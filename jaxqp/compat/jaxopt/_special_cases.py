@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from ..._backend.form import full_precision
 from ..._model.solution import WarmStart
 from ..._solve import QP
+from ...nn._failures import nan_unless
 from ._dense import Matvec, pair
 from ._osqp import OSQP, _gap, _norm
 from ._results import KKTSolution, OptStep
@@ -18,6 +19,8 @@ from ._results import KKTSolution, OptStep
 @dataclasses.dataclass(eq=False)
 class EqualityConstrainedQP:
     """Minimises `x'Qx/2 + c'x` with `A x = b`. As in jaxopt, the state is None.
+
+    A problem that is not solved gets NaN, with a zero derivative.
 
     Args:
         matvec_Q, matvec_A, fun: as for `OSQP`. jaxopt's other settings have no effect.
@@ -41,7 +44,7 @@ class EqualityConstrainedQP:
         self, init_params: KKTSolution | None = None, params_obj: Any = None, params_eq: Any = None
     ) -> OptStep:
         """Solve. The arguments are those of `OSQP.run`."""
-        return OptStep(self._general.run(init_params, params_obj, params_eq).params, None)
+        return _without_state(self._general.run(init_params, params_obj, params_eq))
 
     def l2_optimality_error(
         self, params: KKTSolution, params_obj: Any, params_eq: Any
@@ -54,7 +57,8 @@ class EqualityConstrainedQP:
 class CvxpyQP:
     """`OSQP`'s problem, without CVXPY. As in jaxopt, the state is None.
 
-    Outside `jit`, an infeasible or unbounded problem raises `ValueError`. No setting has an effect.
+    Outside `jit`, an infeasible or unbounded problem raises `ValueError`. Any other failure, and
+    under `jit` every one, gives NaN with a zero derivative. No setting has an effect.
     """
 
     solver: str = "OSQP"
@@ -64,7 +68,7 @@ class CvxpyQP:
         self, init_params: Any, params_obj: Any, params_eq: Any = None, params_ineq: Any = None
     ) -> OptStep:
         """Solve. `init_params` is ignored, and the rest is as for `OSQP.run`."""
-        return OptStep(OSQP(jit=False).run(None, params_obj, params_eq, params_ineq).params, None)
+        return _without_state(OSQP(jit=False).run(None, params_obj, params_eq, params_ineq))
 
     def l2_optimality_error(
         self, params: KKTSolution, params_obj: Any, params_eq: Any, params_ineq: Any
@@ -126,6 +130,10 @@ class BoxCDQP:
         qp = _bounded(params_obj, params_ineq)
         moved = jnp.clip(params - jnp.matvec(qp.Q, params) - qp.c, qp.lb, qp.ub)
         return jnp.linalg.norm(moved - params, axis=-1)
+
+
+def _without_state(step: OptStep) -> OptStep:
+    return OptStep(nan_unless(step.state.status == OSQP.SOLVED, step.params), None)
 
 
 @full_precision
