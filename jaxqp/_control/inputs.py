@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._model.inputs import as_floats
-from .._model.shapes import MAX_MATRIX_ENTRIES, Shape, broadcast_batch
+from .._model.inputs import as_floats, shape_of
+from .._model.shapes import MAX_MATRIX_ENTRIES, MAX_WIDE_VARIABLES, Shape, broadcast_batch
 
 # The axes of each array at one stage: x states, u inputs and r rows.
 AXES = dict(A="xx", B="xu", Q="xx", R="uu", S="xu", q="x", r="u", offset="x", C="rx", D="ru")
@@ -21,6 +21,8 @@ _NEEDS = dict.fromkeys(("penalty", "quadratic_penalty"), ("x_lb", "x_ub"))
 _NEEDS |= dict.fromkeys(("h", "h_lower", "row_penalty", "row_quadratic_penalty"), ("C", "D"))
 _NEEDS |= dict.fromkeys("CD", ("h", "h_lower"))
 _COUNTED = dict(x="states", u="inputs", r="rows")
+_REQUIRED = dict(A="the dynamics", B="the inputs' effect", x0="the state to start from")
+_REQUIRED |= dict.fromkeys("QR", "this weight; pass 0 if the cost lacks it")
 
 
 def read_control(given: Mapping[str, Any], horizon: Any) -> tuple[dict[str, Array], Any, bool]:
@@ -29,22 +31,22 @@ def read_control(given: Mapping[str, Any], horizon: Any) -> tuple[dict[str, Arra
         raise ValueError(
             f"horizon must be a whole number, at least 1, not {horizon!r}. Under jit it is static."
         )
-    for name in ("A", "B", "Q", "R", "x0"):
+    for name, meaning in _REQUIRED.items():
         if given[name] is None:
-            raise ValueError(f"{name} is required; pass 0 for a weight that the cost lacks.")
-    arrays, was_cut = as_floats({name: value for name, value in given.items() if value is not None})
+            raise ValueError(f"{name} is None, but the plan needs {meaning}.")
+    given = {name: value for name, value in given.items() if value is not None}
     for name, needed in _NEEDS.items():
-        if name in arrays and not arrays.keys() & needed:
+        if name in given and not given.keys() & needed:
             raise ValueError(f"{name} was given without {' or '.join(needed)}.")
 
-    sizes = _sizes_of({name: array.shape for name, array in arrays.items()})
-    if int(horizon) * (sizes["x"] + sizes["u"]) ** 2 > MAX_MATRIX_ENTRIES:
-        raise ValueError(
-            f"A horizon of {horizon:,} with {sizes['x']} states and {sizes['u']} inputs is too"
-            f" large: horizon * (states + inputs)^2 may be at most {MAX_MATRIX_ENTRIES:,}."
-        )
-    shapes = {name: _full_shape(name, a.shape, sizes, int(horizon)) for name, a in arrays.items()}
-    broadcast_batch({name: shape[: len(shape) - RANKS[name]] for name, shape in shapes.items()})
+    # All shapes are checked before any array is copied, or made dense.
+    written = {name: shape_of(name, value) for name, value in given.items()}
+    sizes = _sizes_of(written)
+    _refuse_if_too_large(sizes, int(horizon))
+    shapes = {name: _full_shape(name, own, sizes, int(horizon)) for name, own in written.items()}
+    leading = {name: shape[: len(shape) - RANKS[name]] for name, shape in shapes.items()}
+    _refuse_if_ambiguous(shapes, broadcast_batch(leading))
+    arrays, was_cut = as_floats(given)
     return arrays, tuple(shapes.items()), was_cut
 
 
@@ -62,6 +64,35 @@ def _sizes_of(shapes: Mapping[str, Shape]) -> dict[str, int]:
         if sizes[axis] == 0:
             raise ValueError(f"{name} has shape {shapes[name]}, so there are no {_COUNTED[axis]}.")
     return sizes
+
+
+def _refuse_if_too_large(sizes: Mapping[str, int], horizon: int) -> None:
+    width, rows = sizes["x"] + sizes["u"], sizes["r"]
+    for measure, count, most in (
+        ("(states + inputs)^2", width**2, MAX_MATRIX_ENTRIES),
+        ("rows * (states + inputs)", rows * width, MAX_MATRIX_ENTRIES),
+        ("rows", rows, MAX_WIDE_VARIABLES),
+    ):
+        if horizon * count > most:
+            raise ValueError(
+                f"A horizon of {horizon:,} with {sizes['x']:,} states, {sizes['u']:,} inputs and"
+                f" {rows:,} rows is too large: horizon * {measure} may be at most {most:,}."
+            )
+
+
+def _refuse_if_ambiguous(shapes: Mapping[str, Shape], batch: Shape) -> None:
+    """A stage axis is beyond doubt if it is no axis of the batch, or one more than that has."""
+    for name in filter(AXES.__contains__, shapes):
+        axes = shapes[name][: -len(AXES[name])]
+        if axes[-1] == 1 or len(axes) > len(batch) or axes[-1] != batch[-1]:
+            continue
+        if all(own in (1, size) for own, size in zip(axes, batch[-len(axes) :], strict=True)):
+            as_stages = ", ".join(["None"] * (len(batch) + 1 - len(axes)))
+            raise ValueError(
+                f"{name} has shape {shapes[name]}, and its axis of length {axes[-1]} could be the"
+                f" stages or the batch, which has shape {batch}. Pass {name}[{as_stages}] for a"
+                f" value at each stage, or {name}[{':, ' * len(axes)}None] for one for each problem."
+            )
 
 
 def _full_shape(name: str, shape: Shape, sizes: Mapping[str, int], horizon: int) -> Shape:

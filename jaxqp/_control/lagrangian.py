@@ -91,6 +91,8 @@ class Springs(NamedTuple):
 
     def ramps(self, values: PerLimit, rates: PerLimit) -> tuple[Ramps, ...]:
         """An equality's two sides are one ramp, as there is no kink between them."""
+        if not len(values):  # the line search needs a ramp, and this one has no width
+            return (Ramps(*jnp.zeros((3, 1), values.dtype)),)
         width = jnp.inf if self.caps is None else self.caps / self.steep
         top, bottom = self.upper + width, self.lower - width
         upper, lower = (jnp.where(self.is_equality, -jnp.inf, v) for v in (self.upper, self.lower))
@@ -101,7 +103,7 @@ class Springs(NamedTuple):
         spans: list[tuple[Any, ...]] = [(upper, top, self.steep), (bottom, lower, self.steep)]
         if self.beyond is not None:
             spans += [(top, jnp.inf, self.beyond), (-jnp.inf, bottom, self.beyond)]
-        return tuple(Ramps.of(values, rates, *span) for span in spans) if len(values) else ()
+        return tuple(Ramps.of(values, rates, *span) for span in spans)
 
 
 class Trajectory(NamedTuple):

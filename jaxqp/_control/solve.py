@@ -66,7 +66,8 @@ def solve_mpc(
 
     An array with just the axes below serves every stage. One with more has a stage axis just before
     them, of length `horizon` or 1, and any axes before that are batch axes. `x0`, `Q_final` and
-    `q_final` have no stage axis. The plant may be unstable.
+    `q_final` have no stage axis. An axis that could be the stages or the batch is a `ValueError`.
+    The plant may be unstable.
 
     Args:
         A: (nx, nx), the dynamics.
@@ -77,7 +78,8 @@ def solve_mpc(
         horizon: N, the number of inputs to plan. It is static under `jit`.
         Q_final: (nx, nx), the last state's weight; by default the last stage's Q.
         S: (nx, nu), the cross term.
-        q, r, q_final: (nx,), (nu,) and (nx,), the linear costs.
+        q, r: (nx,) and (nu,), the linear costs.
+        q_final: (nx,), the last state's; by default the last stage's q, or 0 beside a `Q_final`.
         offset: (nx,), a known disturbance.
         u_lb, u_ub: (nu,), the inputs' limits. Limits and prices may be scalars.
         x_lb, x_ub: (nx,), the limits of the states after the start.

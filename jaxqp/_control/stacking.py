@@ -69,13 +69,16 @@ def stacked(given: dict[str, Array], shapes: Any, sizes: Sizes) -> tuple[dict[st
     Q, R, S = _symmetric(arrays["Q"]), _symmetric(arrays["R"]), get("S", 1, nx, nu)
     stages = joined_blocks([joined_blocks([Q, S], 2), joined_blocks([S.mT, R], 2)], 2, axis=-2)
     final = _symmetric(arrays["Q_final"]) if "Q_final" in arrays else Q[..., -1, :, :]
+    q = get("q", 1, nx)
+    # The last stage's cost goes on whole: its Q without its q would pull towards the origin.
+    q_final = get("q_final", nx) if arrays.keys() & {"Q_final", "q_final"} else q[..., -1, :]
     dynamics, general = -joined_blocks([arrays["A"], arrays["B"]], 2), None
     if nc:
         rows = joined_blocks([get("C", 1, nc, nx), get("D", 1, nc, nu)], 2)
         general = StageRows(rows, "stage rows", (N * nc, n))
     parts = dict(
         Q=StageCost(stages, final),
-        c=sizes.flat(get("q", 1, nx), get("r", 1, nu), arrays["x0"], get("q_final", nx)),
+        c=sizes.flat(q, get("r", 1, nu), arrays["x0"], q_final),
         A=StageRows(dynamics, "dynamics", ((N + 1) * nx, n)),
         b=joined_blocks([arrays["x0"], _raveled(_at_every_stage(get("offset", 1, nx), N))], 1),
         G=general,

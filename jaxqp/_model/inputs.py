@@ -5,7 +5,9 @@ no program, and JAX's transfer guard has nothing to object to.
 """
 
 import functools
-from collections.abc import Mapping
+import math
+import numbers
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import jax
@@ -17,7 +19,7 @@ from jaxtyping import Array
 from .cost import Cost
 from .labelled import check_labels, without_pandas_types
 from .shapes import AXES as AXES
-from .shapes import Shape, full_shapes, refuse_if_too_wide
+from .shapes import MAX_MATRIX_ENTRIES, Shape, full_shapes, refuse_if_too_wide
 from .shapes import batch_shape as batch_shape
 from .shapes import check_shape as check_shape
 from .shapes import refuse_if_too_large as refuse_if_too_large
@@ -45,10 +47,10 @@ def read_problem(given: Mapping[str, Any]) -> tuple[dict[str, Any], bool]:
         written = {name: array.shape for name, array in given.items()}
         if full_shapes(tuple(written.items())) == written:
             return given, False
-    for name in "QRAG":  # before a sparse matrix is made dense
+    for name in ("Q", "Q.F", "R", "A", "G"):  # before a sparse matrix is made dense
         shape: Any = getattr(given.get(name), "shape", ())
         if len(shape) == 2 and given.keys() & {"Q.d", "Q.F"}:
-            refuse_if_too_wide(shape[1], shape[0])
+            refuse_if_too_wide(*shape if name == "Q.F" else shape[::-1])
         elif not given.keys() & {"Q.d", "Q.F"}:
             refuse_if_too_large(name, shape)
     arrays, dtype, was_cut = _read_numbers(given)
@@ -73,6 +75,11 @@ def as_array(name: str, value: Any) -> Any:
     if not _is_real(array.dtype):
         raise ValueError(f"{name} must hold real numbers, but has dtype {array.dtype}.")
     return array
+
+
+def shape_of(name: str, value: Any) -> Shape:
+    """That of `as_array`, for which a sparse matrix is not made dense."""
+    return tuple(value.shape if hasattr(value, "todense") else as_array(name, value).shape)
 
 
 def to_device(
@@ -140,6 +147,14 @@ def _read_numbers(given: Mapping[str, Any]) -> tuple[dict[str, Any], np.dtype, b
 
 
 def _dense(name: str, value: Any) -> Any:
+    if fault := _why_no_array(value):
+        raise ValueError(f"{name} must hold real numbers, but is {fault}.")
+    if hasattr(value, "todense") and math.prod(value.shape[-2:]) > MAX_MATRIX_ENTRIES:
+        raise ValueError(
+            f"{name} has shape {value.shape}, which is too large: jaxqp makes a sparse matrix"
+            f" dense, with at most {MAX_MATRIX_ENTRIES:,} entries. Use a sparse solver such as"
+            " PIQP, Clarabel or OSQP."
+        )
     value = value.todense() if hasattr(value, "todense") else without_pandas_types(value)
     try:
         if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
@@ -149,6 +164,23 @@ def _dense(name: str, value: Any) -> Any:
             return jnp.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
+
+
+def _why_no_array(value: Any) -> str | None:
+    """What the value is instead, with the cure. NumPy would wrap it, and report only a dtype."""
+    if isinstance(value, np.ndarray | numbers.Number | list | tuple):
+        return None
+    if value is None:
+        return "None"
+    kind = type(value).__name__
+    kind = f"{'an' if kind[0] in 'AEIOaeio' else 'a'} {kind}"
+    if isinstance(value, Mapping):
+        return f"{kind}. Pass one array; jax.flatten_util.ravel_pytree makes a vector of a pytree"
+    if any(hasattr(value, method) for method in ("todense", "__array__", "__jax_array__")):
+        return None
+    if callable(value) or hasattr(value, "matvec") or hasattr(value, "mv"):
+        return f"{kind}. Pass its values, or for a linear map its matrix, as from jax.jacfwd"
+    return None if isinstance(value, Sized) else kind
 
 
 @functools.cache

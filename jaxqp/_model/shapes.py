@@ -30,6 +30,7 @@ AXES = {
 }
 # With the arrays of the other front doors: complementarity problems and least squares.
 ALL_AXES = AXES | {"M": "nn", "q": "n", "R": "kn", "s": "k", "damping": ""}
+ALL_AXES |= {"weights": "k", "ridge": "n"}  # of a CVXPY model's sums of squares
 ALL_AXES |= {"Q.d": "n", "Q.F": "nf", "Q.diagonal": "n"}  # and the parts of a structured Q
 ALL_AXES |= {"stage costs": "Nzz", "final cost": "xx", "dynamics": "Nxz", "stage rows": "Nrz"}
 ALL_AXES |= {"box_penalty": "n", "box_quadratic_penalty": "n"}  # these six of a control problem
