@@ -61,6 +61,13 @@ def tracking_in_a_metric(rng):
 
 
 @model
+def fit_with_a_prior(rng):
+    x, P = cp.Variable(4), cp.Parameter((3, 3), PSD=True, value=definite(rng, 3))
+    cost = cp.sum_squares(parameter(rng, 2, 4) @ x - 1) + cp.quad_form(x[:3], P)
+    return minimise(cost + parameter(rng, 4) @ x, x >= -0.2), [x]
+
+
+@model
 def huber_regression(rng):
     x, offset, R = cp.Variable(3), cp.Variable(), parameter(rng, 9, 3)
     return minimise(cp.sum(cp.huber(R @ x + offset - 2 * parameter(rng, 9), 0.8))), [offset, x]

@@ -18,12 +18,15 @@ from scipy import sparse
 
 import jaxqp
 from jaxqp.nn import CvxpyLayer
+from jaxqp.nn._cvxpy.program import evaluate
+from jaxqp.nn._cvxpy.squares import Squares
 
 cp = pytest.importorskip("cvxpy")
 from .cvxpy_models import MODELS, minimise  # noqa: E402
 
-N, P, M = 24, 10, 18
-NEWER = ("covariance_as_a_parameter", "bounds_attribute_with_parameters")
+N, P, M, K = 28, 10, 18, 12
+SOLVE = "jaxqp.nn._cvxpy.layer.solve_batch"
+NEWER = ("covariance_as_a_parameter", "fit_with_a_prior", "bounds_attribute_with_parameters")
 pytestmark = pytest.mark.filterwarnings("ignore:.*(sparse CVXPY|SCIPY backend)")
 
 
@@ -52,6 +55,11 @@ def by_cvxpy(name, values):
     return [dense(variable.value) for variable in variables], problem.value
 
 
+def posed(layer, *values):
+    """The problem that the solver gets. Unlike `layer.qp`, it keeps a fit's rows."""
+    return jaxqp.QP(**evaluate(layer._program, *layer._read(values))[0])
+
+
 def pad(qp):
     def to(array, shape, fill):
         blank = jnp.broadcast_to(fill, shape)
@@ -61,6 +69,9 @@ def pad(qp):
     arrays = {name: to(getattr(qp, name), shape, 0.0) for name, shape in shapes.items()}
     for name, size, side in (("h", M, 1), ("h_lower", M, -1), ("ub", N, 1), ("lb", N, -1)):
         arrays[name] = to(getattr(qp, name), (size,), side * np.inf)
+    if isinstance(fit := qp.Q, Squares):
+        R, s, weights = to(fit.R, (K, N), 0.0), to(fit.s, (K,), 0.0), to(fit.weights, (K,), 0.0)
+        return arrays | {"Q": Squares(R, s, to(fit.damping, (N,), 1.0), weights)}
     Q = qp.Q.dense() if isinstance(qp.Q, jaxqp.Diagonal | jaxqp.LowRank) else qp.Q
     return arrays | {"Q": to(Q, (N, N), np.eye(N))}
 
@@ -82,14 +93,14 @@ def test_values_and_derivatives_match_cvxpy(name, monkeypatch):
     layer, values, problem, _ = build(name)
     rng, step = np.random.default_rng(1), 1e-4
     changes = [direction(*pair, rng) for pair in zip(problem.parameters(), values, strict=True)]
-    padded = jax.jit(lambda *pair: jax.jvp(lambda values: pad(layer.qp(*values)), *zip(pair)))
+    padded = jax.jit(lambda *pair: jax.jvp(lambda values: pad(posed(layer, *values)), *zip(pair)))
     n = jax.eval_shape(layer.qp, *values).c.size
     solution, change = (
         eqx.tree_at(lambda s: s.x, s, np.asarray(s.x)[:n])
         for s in solve_padded(*padded(values, changes))
     )
     assert solution.success
-    monkeypatch.setattr(jaxqp.QP, "solve", lambda *_, **__: solution)
+    monkeypatch.setattr(SOLVE, lambda *_: solution)
 
     expected, objective = by_cvxpy(name, values)
     ours, value = jax.jit(lambda *v: (layer(*v), layer.solve(*v).objective))(*values)
@@ -101,6 +112,14 @@ def test_values_and_derivatives_match_cvxpy(name, monkeypatch):
     for k, slope in enumerate(layer.unpack(change)):
         np.testing.assert_allclose(ours[k], expected[k], atol=1e-6, strict=True)
         np.testing.assert_allclose(slope, (ahead[k] - behind[k]) / (2 * step), atol=2e-4)
+
+
+@pytest.mark.parametrize("name", ["tracking_in_a_metric", "residual_of_ones_own"])
+def test_a_fit_that_is_multiplied_out_has_the_same_gradient(name):
+    layer, values, *_ = build(name)
+    qp, fit = layer.qp(*values), posed(layer, *values)
+    x = np.random.default_rng(0).standard_normal(qp.c.shape)
+    np.testing.assert_allclose(qp.Q @ x + qp.c, fit.Q.objective(fit.c).gradient(x), rtol=1e-12)
 
 
 @pytest.mark.parametrize("sense", [1, -1])
@@ -151,13 +170,14 @@ def test_a_batch_in_float32_with_a_failure_exports_with_its_gradient():
 
     def loss(R, batch):
         (x,) = layer(R, batch)
-        return jnp.sum(x[:2] ** 2), (x, layer.solve(R, batch).status)
+        return jnp.sum(x**2), (x, layer.solve(R, batch).status)
 
     with jax.enable_x64(False):
         exported = jax.export.export(jax.jit(jax.grad(loss, has_aux=True)))(R, batch)
         gradient, (x, status) = exported.call(R, batch)
     assert "callback" not in exported.mlir_module()
     assert status.tolist() == [jaxqp.Status.SOLVED] * 2 + [jaxqp.Status.INVALID_INPUT]
+    assert np.isnan(x[2]).all()
 
     def answers(R):
         return np.array([by_cvxpy("simplex_fit", [R, member])[0][0] for member in (s, -s)])
@@ -199,7 +219,7 @@ def test_opposite_rows_become_one():
         ("priced_trades", 4, 0, jax.Array),
         ("weighted_distances", 6, 4, jax.Array),
         ("diagonal_costs", 24, 0, jaxqp.Diagonal),
-        ("factor_costs", 24, 0, jaxqp.LowRank),
+        ("factor_costs", 28, 0, jaxqp.LowRank),
     ],
 )
 def test_structure_survives(name, variables, rows, kind):
@@ -274,10 +294,10 @@ def test_the_settings_reach_the_solver(monkeypatch):
     _, values, problem, variables = build("simplex_fit")
     layer = CvxpyLayer(problem, problem.parameters(), variables, solver=jaxqp.Wolfe(), smoothing=2)
 
-    def refuse(_, solver, smoothing):
-        raise LookupError(type(solver).__name__, smoothing)
+    def refuse(qp, start, smoothing, solver, mesh):
+        raise LookupError(type(solver).__name__, float(smoothing))
 
-    monkeypatch.setattr(jaxqp.QP, "solve", refuse)
+    monkeypatch.setattr(SOLVE, refuse)
     with pytest.raises(LookupError, match=r"Wolfe', 2\.0"):
         layer(*values)
     with pytest.raises(LookupError, match="Wolfe', 3"):
@@ -288,16 +308,16 @@ def test_a_warm_start_reaches_the_solver_and_solver_args_do_not(monkeypatch):
     _, values, problem, variables = build("simplex_fit")
     layer = CvxpyLayer(problem, problem.parameters(), variables, solver_args={"eps": 1})
 
-    def refuse(_, solver, smoothing, warm_start=None):
-        raise LookupError(warm_start)
+    def refuse(qp, start, *_):
+        raise LookupError(start)
 
-    monkeypatch.setattr(jaxqp.QP, "solve", refuse)
-    guess = jaxqp.WarmStart(x=np.ones(4))
+    monkeypatch.setattr(SOLVE, refuse)
+    guess = jaxqp.WarmStart(x=jnp.ones(4))
     for call in (layer, layer.solve):
         for given, passed in ((guess, guess), (True, None)):
             with pytest.raises(LookupError) as caught:
                 call(*values, warm_start=given, solver_args={"max_iters": 1})
-            assert caught.value.args[0] is passed
+            assert eqx.tree_equal(caught.value.args[0], passed)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
@@ -340,7 +360,8 @@ def test_a_misread_model_is_refused_and_the_parameters_keep_their_values(monkeyp
 def test_the_trial_value_suits_any_kind_of_parameter(attributes):
     x, S = cp.Variable((2, 2)), cp.Parameter((2, 2), **attributes)
     layer = CvxpyLayer(minimise(cp.sum_squares(x - S)), [S], [x])
-    assert layer.qp(np.diag([0.0, 1])).c.tolist() == [0, 0, 0, -2] and S.value is None
+    sign = -1 if attributes.keys() & {"nonpos", "NSD"} else 1
+    assert layer.qp(np.diag([0.0, sign])).c.tolist() == [0, 0, 0, -2 * sign] and S.value is None
 
 
 def test_too_old_a_cvxpy_is_named(monkeypatch):
@@ -392,8 +413,95 @@ def test_wrong_values_are_named():
         layer(np.ones(2), np.ones(2))
     with pytest.raises(ValueError, match=r"\(v\) has shape \(3,\)"):
         layer(np.ones(3))
+    with pytest.raises(ValueError, match=r"\(v\) is None. Pass a value"):
+        layer(None)
+    with pytest.raises(TypeError, match=r"DualActiveSet\(tol="):
+        layer.solve(np.ones(2), tol=1)
+    with pytest.raises(ValueError, match="gp=True asks for a geometric program"):
+        CvxpyLayer(minimise(FIT), [V], [X], gp=True)
     with pytest.raises(ValueError, match="do not broadcast"):
         build("simplex_fit")[0](np.ones((2, 6, 4)), np.ones((3, 6)))
+
+
+TIMES = np.linspace(0, 1, 30)
+POWERS, SINES = np.float32(np.vander(TIMES, 8, increasing=True)), np.float32(np.sin(3 * TIMES))
+
+
+def exact_fit(R, s, c=0.0):
+    """The minimiser of `|Rx - s|^2 + c'x`, by a QR factorisation in float64."""
+    basis, upper = np.linalg.qr(np.float64(R))
+    tilt = np.linalg.solve(upper.T, np.zeros(len(upper)) + c) / 2
+    return np.linalg.solve(upper, basis.T @ np.float64(s) - tilt)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("R_varies", [False, True])
+@pytest.mark.parametrize("beside", ["nothing", "linear", "ridge", "no ridge", "squares"])
+def test_an_ill_conditioned_fit_keeps_its_digits(beside, R_varies, dtype):
+    """Every model comes to the same shapes, so each float type compiles once."""
+    x, s, weight = cp.Variable(8), cp.Parameter(30), cp.Parameter(nonneg=True)
+    R = cp.Parameter((30, 8)) if R_varies else np.float64(POWERS)
+    cost, small, eye = cp.sum_squares(R @ x - s), 2.0**-30, np.eye(8)
+    value, expected = small, exact_fit(POWERS, SINES)
+    if beside == "linear":
+        cost, expected = cost + weight * cp.sum(x[::2]), exact_fit(POWERS, SINES, [small, 0] * 4)
+    elif beside.endswith("ridge"):
+        cost, value = cost + weight * cp.sum_squares(x), small * (beside == "ridge")
+        expected = exact_fit(np.r_[POWERS, value**0.5 * eye], np.r_[SINES, np.zeros(8)])
+    elif beside == "squares":
+        cost = cp.sum_squares(R[:10] @ x - s[:10]) + 4 * cp.sum_squares(R[10:] @ x - s[10:])
+        roots = np.repeat([1, 2], [10, 20])
+        expected = exact_fit(roots[:, None] * POWERS, roots * SINES)
+    problem, given = minimise(cost), {s.id: SINES, weight.id: np.array(value)}
+    values = [given.get(parameter.id, POWERS).astype(dtype) for parameter in problem.parameters()]
+    (found,) = CvxpyLayer(problem, problem.parameters(), [x])(*values)
+    assert found.dtype == dtype
+    np.testing.assert_allclose(found, expected, atol=1e-6 if dtype == np.float32 else 1e-9)
+
+
+def test_a_wide_fit_keeps_its_digits_in_float32():
+    R, ridge = np.float32(np.vander(np.linspace(0, 1, 32), 6, increasing=True).T), 2.0**-20
+    x, s = cp.Variable(32), cp.Parameter(6)
+    cost = cp.sum_squares(np.float64(R) @ x - s) + ridge * cp.sum_squares(x)
+    layer, target = CvxpyLayer(minimise(cost), [s], [x]), np.float32(1 / np.arange(1, 7))
+    assert isinstance(layer.qp(target).Q, jaxqp.LowRank)
+    expected = exact_fit(np.r_[R, ridge**0.5 * np.eye(32)], np.r_[target, np.zeros(32)])
+    np.testing.assert_allclose(layer(target)[0], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("attribute", "good", "bad"),
+    [
+        ("nonneg", [[0, 1], [1, 2]], [[1, 1], [-1e-9, 1]]),
+        ("pos", [[1, 1], [1, 2]], [[1, 1], [-1, 1]]),
+        ("nonpos", [[0, -1], [-1, -2]], [[-1, 1], [-1, -1]]),
+        ("PSD", np.outer([0.1, 0.3], [0.1, 0.3]), [[1, 2], [2, 1]]),
+        ("NSD", np.zeros((2, 2)), [[-1, 0], [0, 0.01]]),
+    ],
+)
+def test_a_value_that_breaks_its_declared_sign_is_invalid(attribute, good, bad):
+    S = cp.Parameter((2, 2), name="S", **{attribute: True})
+    layer = CvxpyLayer(minimise(cp.sum_squares(X - cp.diag(S))), [S], [X])
+    values = np.float32([good, bad])
+    with pytest.warns(jaxqp.SolveWarning, match=r"declared sign: parameters\[0\] \(S\) is"):
+        solution = layer.solve(values)
+    assert solution.status_name.tolist() == ["SOLVED", "INVALID_INPUT"]
+    np.testing.assert_allclose(layer.unpack(solution)[0], [np.diag(values[0]), [np.nan] * 2])
+
+
+def test_a_nan_in_one_members_limit_stays_out_of_a_shared_gradient():
+    low, floor = cp.Parameter(2), cp.Parameter()
+    layer = CvxpyLayer(minimise(cp.sum_squares(X), X >= low, X >= floor), [low, floor], [X])
+    lows = np.array([[0, 3], [np.nan, 0]])
+    assert jax.grad(lambda floor: layer.qp(lows, floor).lb[0].sum())(1.0) == 1
+
+
+def test_bounds_apart_from_the_rows_are_not_dropped(monkeypatch):
+    x = cp.Variable(2, nonneg=True)
+    interface = cp.reductions.solvers.conic_solvers.clarabel_conif.CLARABEL
+    monkeypatch.setattr(interface, "BOUNDED_VARIABLES", True)
+    with pytest.raises(RuntimeError, match="bounds or cones apart from its rows"):
+        CvxpyLayer(minimise(cp.sum_squares(x - V)), [V], [x])
 
 
 def test_importing_jaxqp_imports_no_optional_package():

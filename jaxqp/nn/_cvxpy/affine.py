@@ -26,6 +26,11 @@ class Terms(NamedTuple):
     weight: Float[np.ndarray, " k"]
     shape: tuple[int, int]
 
+    @staticmethod
+    def units(row: Indices, column: Indices, shape: tuple[int, int]) -> "Terms":
+        """With a 1 at each of these places."""
+        return Terms(row, column, np.full(len(row), CONSTANT), np.ones(len(row)), shape)
+
     def block(self, rows: Indices | None = None, columns: Indices | None = None) -> "Terms":
         """The given rows and columns, in that order; all of them by default."""
         row, m = _renumber(self.row, rows, self.shape[0])
@@ -40,6 +45,10 @@ class Terms(NamedTuple):
     def placed(self, rows: Indices, size: int) -> "Terms":
         """As these rows of a taller matrix."""
         return self._replace(row=rows[self.row], shape=(size, self.shape[1]))
+
+    def grown(self, rows: int, columns: int) -> "Terms":
+        """With this many more, which are zeros."""
+        return self._replace(shape=(self.shape[0] + rows, self.shape[1] + columns))
 
     def plus(self, other: "Terms") -> "Terms":
         row, column, source, weight = map(np.concatenate, zip(self[:4], other[:4], strict=True))
@@ -104,6 +113,10 @@ class Affine(NamedTuple):
                 parts.append(Linear(input, target[own], origin, terms.weight[own]))
             start += size
         return Affine(constant.reshape(terms.shape if shape is None else shape), tuple(parts))
+
+    @property
+    def is_zero(self) -> bool:
+        return not (self.parts or self.constant.any())
 
     def plus(self, constant: Float[np.ndarray, "*shape"]) -> "Affine":
         return self._replace(constant=self.constant + constant)

@@ -16,7 +16,7 @@ from scipy import sparse
 from .affine import CONSTANT, Indices, Terms
 from .form import Canonical, Output
 from .parameters import sources_of, trial_values
-from .refusals import check_arguments, check_cones, check_model, not_dpp
+from .refusals import check_arguments, check_cones, check_model, check_rows_are_all, not_dpp
 
 
 def canonicalise(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> Canonical:
@@ -100,6 +100,7 @@ def _read_checked(
         except (cp.error.DPPError, cp.error.DCPError):
             raise not_dpp(problem) from None
     form = data[cp.settings.PARAM_PROB]
+    check_rows_are_all(form)
     check_cones(problem, form)
     n, m, sources = form.x.size, form.constr_size, sources_of(form, chain, parameters)
     P, cost = _read(form.P, sources, (n, n)), _read(form.q, sources, (n + 1, 1))
@@ -153,8 +154,7 @@ def _rows_of(form: Any, constraint_id: int, shape: tuple[int, ...]) -> Terms:
         )
     order = _by_rows(shape)
     row, column = np.tile(np.arange(len(order)), len(own)), np.add.outer(own, order).ravel()
-    constant = np.full(len(row), CONSTANT)
-    return Terms(row, column, constant, np.ones(len(row)), (len(order), form.constr_size))
+    return Terms.units(row, column, (len(order), form.constr_size))
 
 
 def _by_rows(shape: tuple[int, ...]) -> Indices:

@@ -1,4 +1,4 @@
-"""The quadratic cost once variables are substituted out: a matrix, or a diagonal and factors."""
+"""The quadratic cost once variables are substituted out: a matrix, or a diagonal and squares."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -26,6 +26,24 @@ class CanonicalCost(NamedTuple):
         if (self.P.row != self.P.column).any() or varies.any():
             return None
         return int(np.sum(self._curved() & ~self._single()))
+
+    def fitted(self) -> Bool[np.ndarray, " k"]:
+        """The entries of t that are squared and mix variables, as the residuals of a fit do."""
+        return self._curved() & self._mixed()
+
+    def with_diagonal_P(self) -> "CanonicalCost":
+        """The variables that P couples become entries of t."""
+        P, (k, n) = self.P, self.R.shape
+        coupled = np.unique(P.row[P.row != P.column])
+        j, rest = len(coupled), np.setdiff1d(np.arange(n), coupled)
+        own = P.block(coupled, coupled)
+        return CanonicalCost(
+            P=P.block(rest).placed(rest, n),
+            R=Terms.units(k + np.arange(j), coupled, (k + j, n)).plus(self.R),
+            r=self.r.grown(j, 0),
+            W=self.W.grown(j, j).plus(own._replace(row=own.row + k, column=own.column + k)),
+            w=self.w.grown(j, 0),
+        )
 
     def as_matrix(self, sizes: Sequence[int]) -> tuple[Affine, tuple[Square, ...]]:
         """Q, with every square that no parameter enters, and all the squares."""
@@ -71,8 +89,10 @@ class CanonicalCost(NamedTuple):
 
     def _single(self) -> Bool[np.ndarray, " k"]:
         """The entries of t that depend on one variable, and so add to the diagonal alone."""
-        several = self.R.row[self.R.column != self._last_columns()[self.R.row]]
-        return ~self._among(several) & ~self._coupled()
+        return ~self._mixed() & ~self._coupled()
+
+    def _mixed(self) -> Bool[np.ndarray, " k"]:
+        return self._among(self.R.row[self.R.column != self._last_columns()[self.R.row]])
 
     def _last_columns(self) -> Indices:
         columns = np.zeros(self.R.shape[0], int)

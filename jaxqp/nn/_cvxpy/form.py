@@ -54,3 +54,27 @@ class Canonical(NamedTuple):
                 for output in self.outputs
             ),
         )
+
+    def with_fixed_variables(self, equalities: Indices) -> "Canonical":
+        """The right-hand side of each of these rows becomes a variable that its bounds fix."""
+        (p, n), m, k = self.A.shape, self.G.shape[0], len(equalities)
+        new, others = n + np.arange(k), np.setdiff1d(np.arange(p), equalities)
+        limits, sides = m + np.arange(2 * k), np.repeat([1.0, -1.0], k)
+        above = Terms.units(np.arange(2 * k), np.tile(new, 2), (2 * k, n + k)).scaled(sides)
+        b = self.b.block(equalities)
+        h = b.placed(limits[:k], m + 2 * k).plus(b.scaled(-1).placed(limits[k:], m + 2 * k))
+        more = {"x": k, "y": 0, "z": 2 * k}
+        return self._replace(
+            P=self.P.grown(k, k),
+            q=self.q.grown(k, 0),
+            l1=self.l1.grown(k, 0),
+            l1_origin=self.l1_origin.grown(k, 0),
+            A=Terms.units(equalities, new, (p, n + k)).scaled(-1).plus(self.A),
+            b=self.b.block(others).placed(others, p),
+            G=above.placed(limits, m + 2 * k).plus(self.G),
+            h=h.plus(self.h),
+            outputs=tuple(
+                output._replace(matrix=output.matrix.grown(0, more[output.field]))
+                for output in self.outputs
+            ),
+        )

@@ -6,16 +6,25 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from ..._backend.devices import read_mesh
+from ..._batch import solve_batch
 from ..._derivatives.smoothing import read_smoothing
+from ..._engine.reporting import report
 from ..._methods.base import Method
+from ..._model.calls import with_cures
+from ..._model.data import arrays_of, build, read_warm_start
 from ..._model.inputs import as_floats, batch_shape, check_shape
-from ..._model.solution import Solution, WarmStart
-from ..._routing import DENSE_DEFAULT
-from ..._solve import QP, read_method
+from ..._model.solution import Solution, Status, WarmStart
+from ..._routing import DENSE_DEFAULT, route
+from ..._solve import QP, read_barrier, read_method
+from .._failures import nan_unless
+from .absolute import with_l1_terms
 from .presolve import presolve
-from .program import FIELDS, CanonicalQP, Values, evaluate, model_value, recover
+from .program import FIELDS, CanonicalQP, Values, evaluate, model_value, multiplied_out, recover
+from .signs import signs_of
 from .version import require_cvxpy
 
 
@@ -31,7 +40,9 @@ class CvxpyLayer(eqx.Module):
     broadcast. The model's constants are settings, not leaves, so no optimiser can change them.
 
     The absolute value of a shifted variable becomes an `l1` term. Without a `solver`, a wide model
-    with a diagonal or factor cost gets a `Diagonal` or `LowRank` Q, and so `ProximalNewton`.
+    with a diagonal or factor cost gets a `Diagonal` or `LowRank` Q, and so `ProximalNewton`. In any other,
+    sums of squares reach the solver as in `jaxqp.solve_least_squares`. A value that breaks the
+    sign which its parameter declares is `INVALID_INPUT`.
 
     Args:
         problem: a `cvxpy.Problem`, minimised or maximised.
@@ -40,6 +51,7 @@ class CvxpyLayer(eqx.Module):
             gives that constraint's multipliers, with the signs of CVXPY's `dual_value`.
         solver, smoothing: as for `jaxqp.solve`.
         solver_args: cvxpylayers' settings for its solvers. They have no effect.
+        gp: cvxpylayers' switch for geometric programs, which must be False.
 
     >>> import cvxpy as cp
     >>> x, v = cp.Variable(3), cp.Parameter(3)
@@ -63,7 +75,13 @@ class CvxpyLayer(eqx.Module):
         solver: Method | None = None,
         smoothing: float = 0.0,
         solver_args: Mapping[str, Any] | None = None,
+        gp: bool = False,
     ):
+        if gp:
+            raise ValueError(
+                "gp=True asks for a geometric program, but the layer solves only QPs and LPs. If"
+                " the model has only monomials, write it as an LP in the logarithms."
+            )
         require_cvxpy()
         from .canonical import canonicalise
 
@@ -72,7 +90,7 @@ class CvxpyLayer(eqx.Module):
         self.solver, self.smoothing = read_method(solver), float(smoothing)
         form = canonicalise(problem, parameters, variables)
         sizes = [parameter.size for parameter in parameters]
-        self._program = presolve(form, sizes, solver)
+        self._program = presolve(with_l1_terms(form), sizes, signs_of(parameters), solver)
         # The names that CVXPY makes up would set equal layers apart, and tell the user nothing.
         self._parameters = tuple(
             (f"parameters[{i}]" + f" ({p.name()})" * (p.name() != f"param{p.id}"), p.shape)
@@ -88,6 +106,8 @@ class CvxpyLayer(eqx.Module):
     ) -> tuple[Float[Array, "..."], ...]:
         """One array per variable, with the batch axes and then its shape.
 
+        A problem that is not solved gets NaN, with a zero derivative.
+
         Args:
             values: one for each parameter.
             warm_start: what `solve` returned for other values. True and False, which cvxpylayers
@@ -97,6 +117,7 @@ class CvxpyLayer(eqx.Module):
         """
         return self.unpack(self._solve(values, warm_start=warm_start, solver_args=solver_args))
 
+    @with_cures
     def solve(self, *values: Float[ArrayLike, "..."], **options: Any) -> Solution:
         """The solution of the canonical QP, whose `objective` is the model's optimal value.
 
@@ -109,22 +130,48 @@ class CvxpyLayer(eqx.Module):
 
     def unpack(self, solution: Solution) -> tuple[Float[Array, "..."], ...]:
         """The variables, as a call returns them, from what `solve` returned."""
-        return recover(self._program, [getattr(solution, field) for field in FIELDS])
+        variables = recover(self._program, [getattr(solution, field) for field in FIELDS])
+        return nan_unless(solution.success, variables)
 
     def qp(self, *values: Float[ArrayLike, "..."]) -> QP:
-        """The canonical QP for these values."""
-        return QP(**evaluate(self._program, *self._read(values)))
+        """The canonical QP for these values. A fit is multiplied out here, but not in a solve."""
+        arrays, _ = evaluate(self._program, *self._read(values))
+        if self._program.kind == "fit":
+            arrays["Q"], arrays["c"] = multiplied_out(arrays["Q"], arrays["c"])
+        return QP(**arrays)
 
     def _solve(
-        self, values: Sequence[Any], warm_start: Any = None, solver_args: Any = None, **options: Any
+        self,
+        values: Sequence[Any],
+        warm_start: Any = None,
+        solver_args: Any = None,
+        mesh: Mesh | None = None,
+        throw: bool = False,
+        **settings: Any,
     ) -> Solution:
         _check_solver_args(solver_args)
-        is_free = self._program.is_wide and self.solver == DENSE_DEFAULT  # else Q is a matrix
-        solver = None if is_free else self.solver
-        settings: dict[str, Any] = {"solver": solver, "smoothing": self.smoothing}
-        if warm_start is not None and not isinstance(warm_start, bool):
-            settings["warm_start"] = warm_start
-        return self.qp(*values).solve(**settings | options)
+        is_free = self._program.kind == "wide" and self.solver == DENSE_DEFAULT
+        solver = settings.pop("solver", None if is_free else self.solver)
+        smoothing = settings.pop("smoothing", self.smoothing)
+        if settings:
+            raise TypeError(f"solve() got an unexpected keyword argument {min(settings)!r}.")
+        arrays, c = evaluate(self._program, *self._read(values))
+        given = build(QP, arrays)
+        qp, method = route(given, solver)
+        start = read_warm_start(None if isinstance(warm_start, bool) else warm_start, qp)
+        solution = solve_batch(qp, start, read_barrier(smoothing, c.dtype), method, read_mesh(mesh))
+        # The NaN in c only marks an invalid value, so a message must not give it as the cause.
+        problem, advice = arrays_of(given) | {"c": c}, {Status.INVALID_INPUT: self._invalid()}
+        return report(
+            solution, solution.status, throw=throw, problem=problem, advice=advice, solver=method
+        )
+
+    def _invalid(self) -> str:
+        signs = [f"{self._parameters[i][0]} is {sign}" for sign, i, _ in self._program.signs]
+        broken = f", or breaks its declared sign: {', '.join(signs)}" * bool(signs)
+        return (
+            f"a value holds a NaN or an infinity that is no limit{broken}. Check what computed it"
+        )
 
     def _read(self, values: Sequence[Any]) -> tuple[Values, jnp.dtype]:
         shapes = dict(self._parameters)
@@ -133,6 +180,12 @@ class CvxpyLayer(eqx.Module):
                 f"The layer takes one value for each of its {len(shapes)} parameters, but was"
                 f" given {len(values)}. Their shapes are {list(shapes.values())}."
             )
+        for name, value in zip(shapes, values, strict=True):
+            if value is None:
+                raise ValueError(
+                    f"{name} is None. Pass a value for each parameter: the layer does not read"
+                    " a parameter's own `value`."
+                )
         arrays, _ = as_floats(dict(zip(shapes, values, strict=True)))
         for name, shape in shapes.items():
             check_shape(name, arrays[name], shape, f"the parameter has shape {shape}")

@@ -12,16 +12,17 @@ from jaxtyping import Float
 
 from ..._methods.base import Method
 from ..._model.shapes import refuse_if_too_large, refuse_if_too_wide, structure_pays
-from .absolute import with_l1_terms
 from .affine import CONSTANT, Affine, Indices, Terms
 from .cost import CanonicalCost
 from .form import Canonical, Output
-from .program import FIELDS, CanonicalQP
+from .program import FIELDS, CanonicalQP, Kind
+from .signs import Sign
 
 
-def presolve(form: Canonical, sizes: Sequence[int], solver: Method | None) -> CanonicalQP:
+def presolve(
+    form: Canonical, sizes: Sequence[int], signs: tuple[Sign, ...], solver: Method | None
+) -> CanonicalQP:
     """`sizes` has the size of each parameter. Q keeps its structure if the solver will use it."""
-    form = with_l1_terms(form)
     defined, definitions, pivots = _defined_variables(form)
     kept = np.setdiff1d(np.arange(form.P.shape[0]), defined)
     equalities, n = np.setdiff1d(np.arange(form.A.shape[0]), definitions), len(kept)
@@ -38,13 +39,21 @@ def presolve(form: Canonical, sizes: Sequence[int], solver: Method | None) -> Ca
     factors = cost.factors()
     rows = len(equalities) + len(inequalities) + (factors or 0)
     is_wide = structure_pays(n, rows) if solver is None else solver.takes_structure
-    if is_wide and factors is not None:
+    fitted = np.flatnonzero(cost.fitted())
+    kind: Kind = "wide" if is_wide and factors is not None else "fit" if len(fitted) else "matrix"
+    if kind == "wide":
         refuse_if_too_wide(n, rows)
-        arrays["diagonal"], squares = cost.as_diagonal(sizes)
+        # In c a fit's target would be rounded as R'r, which squares the condition number.
+        if len(targets := np.intersect1d(fitted, cost.r.row)):
+            return presolve(form.with_fixed_variables(definitions[targets]), sizes, signs, solver)
     else:
-        refuse_if_too_large("The model's Q", (n, n))
-        refuse_if_too_large("The model's G", (len(inequalities), n))
+        counts = dict(Q=n, A=len(equalities), G=len(inequalities), fit=len(fitted))
+        for name, count in counts.items():
+            refuse_if_too_large(f"The model's {name}", (count, n))
+    if kind == "matrix":
         arrays["Q"], squares = cost.as_matrix(sizes)
+    else:
+        arrays["Q"], squares = cost.with_diagonal_P().as_diagonal(sizes)
 
     arrays["c"] = _vector(form.q.block(kept), sizes)
     if len(form.l1.row):
@@ -58,7 +67,8 @@ def presolve(form: Canonical, sizes: Sequence[int], solver: Method | None) -> Ca
         arrays["h"] = _vector(form.h.block(inequalities), sizes)
     entries = {"x": kept, "y": equalities, "z": inequalities}
     outputs = tuple(_function_of_solution(output, entries) for output in form.outputs)
-    return CanonicalQP(arrays, squares, Affine.of(form.offset, sizes, ()), form.sign, outputs)
+    offset = Affine.of(form.offset, sizes, ())
+    return CanonicalQP(kind, arrays, squares, offset, form.sign, outputs, signs)
 
 
 def _defined_variables(form: Canonical) -> tuple[Indices, Indices, Float[np.ndarray, " _"]]:

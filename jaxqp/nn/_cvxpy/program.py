@@ -5,7 +5,7 @@ import functools
 import hashlib
 import pickle
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,15 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from ..._backend.form import full_precision
+from ..._control.stacking import joined_blocks
+from ..._tolerances import epsilon
 from ..._wide.costs import Diagonal, LowRank
 from .affine import Affine, Indices
+from .signs import Sign
+from .squares import Squares
 
 Values = Sequence[Float[Array, "*#batch _"]]  # the parameters, each flattened
+Kind = Literal["matrix", "fit", "wide"]
 FIELDS = ("x", "y", "z")  # of a solution: the inputs of a program's outputs
 
 
@@ -44,20 +49,23 @@ class Square(NamedTuple):
 class CanonicalQP:
     """The arrays of a QP by name, to whose objective `squares` and `offset` are added.
 
-    A wide program has a `diagonal` in place of Q, and its squares become Q's factors.
+    Unless the kind is "matrix", Q is only a diagonal. The squares of a "wide" program become its
+    factors, and those of a "fit" the rows of a least squares problem.
     `lb`, `ub` and `h_lower` have a leading axis of candidates, of which the tightest counts.
     Programs compare by content, so a layer that is built twice is compiled once.
     """
 
+    kind: Kind
     arrays: dict[str, Affine]
     squares: tuple[Square, ...]
     offset: Affine
     sign: int
     outputs: tuple[Affine, ...]
+    signs: tuple[Sign, ...]
 
-    @property
-    def is_wide(self) -> bool:
-        return "diagonal" in self.arrays
+    def is_fit(self, square: Square) -> bool:
+        """Whether the solver gets this square whole, with its constant."""
+        return self.kind == "fit" and square.columns is None and not square.W.is_zero
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_digest", hashlib.sha256(pickle.dumps(vars(self))).digest())
@@ -71,32 +79,63 @@ class CanonicalQP:
 
 @functools.partial(jax.jit, static_argnames=("program", "dtype"))
 @full_precision
-def evaluate(program: CanonicalQP, values: Values, dtype: DTypeLike) -> dict[str, Any]:
-    """The arguments of `QP`. A matrix has the batch axes of the parameters that enter it."""
+def evaluate(
+    program: CanonicalQP, values: Values, dtype: DTypeLike
+) -> tuple[dict[str, Any], Float[Array, "*batch n"]]:
+    """The arguments of `QP`, whose c is NaN where a value is invalid, and c without that mark.
+
+    A matrix has the batch axes of the parameters that enter it.
+    """
+    faults = [jnp.isnan(value).any(-1) for value in values]
+    faults += [~sign.holds(values[sign.parameter]) for sign in program.signs]
+    # Even times a zero cotangent, a NaN would reach the gradient of a value that a batch shares.
+    values = [jnp.where(jnp.isnan(value), 0, value) for value in values]
     arrays = {name: array(values, dtype) for name, array in program.arrays.items()}
     for name, tightest in (("lb", jnp.max), ("h_lower", jnp.max), ("ub", jnp.min)):
         if name in arrays:
             arrays[name] = tightest(arrays[name], axis=-2)
-    Q, c, factors = arrays.pop("diagonal" if program.is_wide else "Q"), arrays["c"], []
+    Q, c, factors, fits = arrays["Q"], arrays["c"], [], []
     for square in program.squares:
         parts = (_finite(part(values, dtype)) for part in square[:4])
         (R, r, W, w), spoilt = zip(*parts, strict=True)
-        slopes = _weigh(W, r) + w
+        slopes = w if program.is_fit(square) else _weigh(W, r) + w
+        faults += spoilt
         if square.columns is not None:
             Q = Q + _scattered(W * R * R, square.columns, c.shape[-1])
             c = c + _scattered(R * slopes, square.columns, c.shape[-1])
-        else:
+            continue
+        if not program.is_fit(square) or not square.w.is_zero:
             c = c + (R.mT @ slopes)[..., 0]
-            if not program.is_wide:
-                Q = Q if square.is_fixed else Q + R.mT @ _weigh(W, R)
-            elif square.W.parts or square.W.constant.any():
-                factors.append(_weigh(_root(W, square.W), R).mT)
-                spoilt += ((W < 0).any(axis=(-2, -1)),) * (W.shape[-1] == 1)
-        c = jnp.where(functools.reduce(jnp.logical_or, spoilt)[..., None], jnp.nan, c)
-    cost = _structured(Q, factors) if program.is_wide else Q
-    # A parameter may enter the offset alone, and its batch axes still count.
-    batch = jnp.broadcast_shapes((), *(value.shape[:-1] for value in values))
-    return arrays | {"Q": cost, "c": jnp.broadcast_to(c, (*batch, c.shape[-1]))}
+        if program.kind == "matrix":
+            Q = Q if square.is_fixed else Q + R.mT @ _weigh(W, R)
+        elif program.is_fit(square) and W.shape[-1] == 1:
+            fits.append((R, -r, W))
+        elif not square.W.is_zero:
+            root, is_indefinite = _root(W, square.W)
+            faults.append(is_indefinite)
+            if program.is_fit(square):
+                fits.append((root @ R, -root @ r, np.ones(square.r.constant.shape, dtype)))
+            else:
+                factors.append(_weigh(root, R).mT)
+    if program.kind == "fit":
+        R, s, weights = (joined_blocks(blocks, 2, axis=-2) for blocks in zip(*fits, strict=True))
+        Q = Squares(R, s[..., 0], Q, weights[..., 0])
+    elif program.kind == "wide":
+        Q = LowRank(joined_blocks(factors, 2), Q) if factors else Diagonal(Q)
+    # This also gives c the batch axes of a parameter that enters the offset alone.
+    is_invalid = functools.reduce(jnp.logical_or, faults, jnp.array(False))
+    return arrays | {"Q": Q, "c": jnp.where(is_invalid[..., None], jnp.nan, c)}, c
+
+
+@jax.jit
+@full_precision
+def multiplied_out(
+    cost: Squares, c: Float[Array, "*batch n"]
+) -> tuple[Float[Array, "*#batch n n"], Float[Array, "*batch n"]]:
+    """The Q and c of a fit."""
+    weighted = cost.weights[..., None] * cost.R
+    ridge = jnp.where(jnp.eye(c.shape[-1], dtype=bool), cost.damping[..., None], 0)
+    return cost.R.mT @ weighted + ridge, c - jnp.vecmat(cost.s, weighted)
 
 
 @functools.partial(jax.jit, static_argnames="program")
@@ -111,7 +150,8 @@ def model_value(
     offset = program.offset(values, objective.dtype)
     for square in program.squares:
         r, W, w = (_finite(array(values, objective.dtype))[0] for array in square[1:4])
-        offset = offset + jnp.sum(r * (_weigh(W, r) / 2 + w), axis=(-2, -1))
+        slopes = w if program.is_fit(square) else _weigh(W, r) / 2 + w
+        offset = offset + jnp.sum(r * slopes, axis=(-2, -1))
     return program.sign * (objective + jnp.where(success, offset, lax.stop_gradient(offset)))
 
 
@@ -122,23 +162,31 @@ def recover(program: CanonicalQP, fields: Values) -> tuple[Float[Array, "..."], 
     return tuple(output(fields, fields[0].dtype) for output in program.outputs)
 
 
-def _structured(
-    diagonal: Float[Array, "*#batch n"], factors: Sequence[Float[Array, "*#batch n _"]]
-) -> Diagonal | LowRank:
-    if not factors:
-        return Diagonal(diagonal)
-    batch = jnp.broadcast_shapes(*(F.shape[:-2] for F in factors))
-    alike = [jnp.broadcast_to(F, (*batch, *F.shape[-2:])) for F in factors]
-    return LowRank(jnp.concatenate(alike, axis=-1), diagonal)
-
-
-def _root(W: Float[Array, "*batch k _"], source: Affine) -> Float[Array, "*batch k _"]:
-    """L with `L'L = W`, in W's own form. A full W is constant."""
-    if W.shape[-1] > 1:
+def _root(
+    W: Float[Array, "*batch k _"], source: Affine
+) -> tuple[Float[Array, "*batch k _"], Bool[Array, "*#batch"]]:
+    """L with `L'L = W`, in W's own form, and which problems have none."""
+    k, eps = W.shape[-1], epsilon(W.dtype)
+    # Just above zero a root has a slope, and the chain rule gives the right one for its square.
+    least = eps**3
+    if k == 1:
+        root = jnp.sqrt(jnp.where(W < 0, 1, jnp.where(W == 0, W + least, W)))
+        return root, (W < 0).any(axis=(-2, -1))
+    if not source.parts:
         eigenvalues, vectors = np.linalg.eigh(source.constant)
-        return jnp.asarray((vectors * np.sqrt(eigenvalues.clip(0))).T, W.dtype)
-    # Just above zero the root has a slope, and the chain rule gives the right one for its square.
-    return jnp.sqrt(jnp.where(W < 0, 1, jnp.where(W == 0, W + jnp.finfo(W.dtype).eps ** 3, W)))
+        return jnp.asarray((vectors * np.sqrt(eigenvalues.clip(0))).T, W.dtype), jnp.array(False)
+
+    def fails(matrix: Float[Array, "*batch k k"]) -> Bool[Array, "*batch 1 1"]:
+        factor = jnp.linalg.cholesky(lax.stop_gradient(matrix))
+        return ~jnp.isfinite(factor).all(axis=(-2, -1), keepdims=True)
+
+    # A singular W needs more on its diagonal, to outweigh the rounding of its entries.
+    identity = jnp.eye(k, dtype=W.dtype)
+    diagonal = identity * lax.stop_gradient(W)
+    W += jnp.where(diagonal == 0, least * identity, 0)
+    W += jnp.where(fails(W - eps * diagonal), 4 * k * eps, 0).astype(W.dtype) * diagonal
+    has_none = fails(W)
+    return jnp.linalg.cholesky(jnp.where(has_none, identity, W)).mT, has_none[..., 0, 0]
 
 
 def _scattered(

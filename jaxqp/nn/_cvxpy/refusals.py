@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power
@@ -85,6 +86,20 @@ def not_dpp(problem: Any) -> ValueError:
         " affine in the parameters. Make a product, quotient or function of parameters a"
         " parameter of its own, and compute it in JAX before the call."
     )
+
+
+def check_rows_are_all(form: Any) -> None:
+    """CVXPY hands some solvers bounds and cones apart from the rows, which are all that we read."""
+    bounds = (getattr(form, name, None) for name in ("lower_bounds", "upper_bounds"))
+    if (
+        any(limits is not None and np.isfinite(limits).any() for limits in bounds)
+        or any(getattr(form, name, None) is not None for name in ("lb_tensor", "ub_tensor"))
+        or getattr(form, "dir_cones", None)
+    ):
+        raise RuntimeError(
+            f"CVXPY {cp.__version__} keeps this model's bounds or cones apart from its rows, where"
+            " jaxqp does not read them. Install CVXPY 1.10, or a newer jaxqp."
+        )
 
 
 def check_cones(problem: Any, form: Any) -> None:
