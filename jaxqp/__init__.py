@@ -4,7 +4,7 @@ from . import nn
 from ._control.plan import Plan, PlanCertificate
 from ._control.solve import solve_mpc
 from ._edits.solved_qp import SolvedQP
-from ._engine.reporting import SolveError, SolveWarning
+from ._reporting.report import SolveError, SolveWarning
 from ._lcp import LCPSolution, solve_lcp
 from ._least_squares import solve_least_squares
 from ._methods.base import Method

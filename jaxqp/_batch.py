@@ -18,7 +18,7 @@ from ._backend.vectors import Scalar
 from ._derivatives.rule import Needs, change_of, with_derivatives
 from ._derivatives.smoothing import with_smoothing
 from ._driver import engine_of, find_optimum
-from ._engine.result import Result
+from ._core.result import Result
 from ._methods.base import Method
 from ._model.data import Data, arrays_of, ranks_of
 from ._model.solution import Solution, Status, WarmStart

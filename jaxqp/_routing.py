@@ -12,7 +12,7 @@ from ._model.cost import Cost
 from ._model.data import Data
 from ._model.layout import Layout
 from ._model.shapes import Shape, rows_among, structure_pays
-from ._newton.structure import StructuredCost
+from ._core.structure import StructuredCost
 
 Problem = TypeVar("Problem", bound=Data)
 DENSE_DEFAULT, STRUCTURED_DEFAULT = DualActiveSet(), ProximalNewton()

@@ -11,7 +11,7 @@ from ._backend.devices import read_mesh
 from ._backend.vectors import Scalar
 from ._batch import solve_batch
 from ._derivatives.smoothing import read_smoothing
-from ._engine.reporting import report, warn_if_triangular
+from ._reporting.report import report, warn_if_triangular
 from ._methods.base import Method
 from ._model.calls import with_cures
 from ._model.data import Data, batch_of, build, read_again, read_warm_start

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._model.data import Data
 from .._model.structure import Vector
-from .._newton.structure import StructuredCost
+from .._core.structure import StructuredCost
 from .model import ControlRows, StageMatrices, StageQuadratic
 from .riccati import Hessians
 from .structure import Control

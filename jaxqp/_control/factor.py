@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .._backend.matrices import joined
 from .._model.structure import Vector
-from .._newton.structure import PerConstraint
+from .._core.structure import PerConstraint
 from .model import ControlRows
 from .riccati import Table, solve_stages
 

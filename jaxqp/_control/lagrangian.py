@@ -30,7 +30,7 @@ from .._methods.base import Outcome, Start
 from .._methods.proximal_newton.line_search import LineProfile, Ramps
 from .._model.stacked import Stacked
 from .._model.structure import Vector
-from .._newton.structure import GUESSED, Centre, PerConstraint
+from .._core.structure import GUESSED, Centre, PerConstraint
 from .._tolerances import half_precision, noise, proximal_weight
 from .factor import ControlFactor, PerLimit, StageLimits, sharpness_of
 from .riccati import Riccati, refactored, solve_stages

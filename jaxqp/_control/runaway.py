@@ -13,7 +13,7 @@ from .._backend.sweeps import at_stage, sweep
 from .._backend.vectors import Flag, Index, indices, some, take
 from .._checks.optimality import is_feasible
 from .._model.stacked import Stacked
-from .._newton.structure import Centre
+from .._core.structure import Centre
 from .model import ControlRows, by_stage
 from .riccati import Table, balancing_costates
 

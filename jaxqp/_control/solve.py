@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from .._backend.devices import read_mesh
 from .._batch import solve_batch
-from .._engine.reporting import report
+from .._reporting.report import report
 from .._methods.base import Method
 from .._model.data import read_warm_start
 from .._model.shapes import refuse_if_too_large

@@ -10,7 +10,7 @@ from .._backend.matrices import joined
 from .._backend.vectors import Flag, Index, every
 from .._model.stacked import Stacked
 from .._model.structure import Vector
-from .._newton.structure import Centre, PerConstraint
+from .._core.structure import Centre, PerConstraint
 from .._tolerances import convexity_margin, half_precision
 from .factor import ControlFactor, StageLimits, sharpness_of
 from .lagrangian import LagrangianRound, lagrangian_round

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from .._backend.form import data_type
 from .._backend.vectors import Flag, Index, every, inner, largest
 from .._checks.optimality import Candidate, check_optimum
-from .._checks.screen import Screened
+from .._core.screen import Screened
 from .._model.data import Data
 from .._model.layout import Layout, price_of_crossing
 from .._model.solution import RUNNING, Certificate, Residuals, Solution, Status

@@ -17,9 +17,9 @@ from .._backend.control import update_if
 from .._backend.form import Batching, data_type
 from .._backend.matrices import diagonal, product
 from .._backend.vectors import Flag, Scalar, gather, indices, largest
-from .._engine.barrier import Barrier, PerConstraint, Room, at_limit, reach
-from .._engine.elimination import Slacks
-from .._engine.result import Result
+from .barrier import Barrier, PerConstraint, Room, at_limit, reach
+from .elimination import Slacks
+from .._core.result import Result
 from .._model.data import Data
 from .._model.layout import stack
 from .._model.stacked import Stacked

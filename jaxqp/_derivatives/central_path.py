@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, Float
 from .._backend.control import while_loop
 from .._backend.form import data_type
 from .._backend.vectors import Flag, Index, Scalar, every, largest
-from .._engine.barrier import Barrier, NewtonSystem, reach
-from .._engine.elimination import Slacks
-from .._engine.result import Result
+from .barrier import Barrier, NewtonSystem, reach
+from .elimination import Slacks
+from .._core.result import Result
 from .._engine.task import Engine
 from .._model.data import Data
 from .._model.solution import Status

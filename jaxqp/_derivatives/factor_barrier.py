@@ -11,9 +11,9 @@ from .._backend.kernel import run_program
 from .._backend.program import Program
 from .._backend.stages import Stage
 from .._backend.vectors import Flag, Scalar
-from .._engine.barrier import Barrier
-from .._engine.elimination import Slacks, reciprocal
-from .._engine.result import Result
+from .barrier import Barrier
+from .elimination import Slacks, reciprocal
+from .._core.result import Result
 from .._model.data import Data
 from .._model.layout import stack
 from .._model.stacked import Stacked

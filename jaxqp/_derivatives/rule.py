@@ -31,7 +31,7 @@ from .._backend.kernel import run_program
 from .._backend.program import Program
 from .._backend.vectors import Scalar
 from .._dense.engine import DENSE
-from .._engine.result import Result
+from .._core.result import Result
 from .._engine.task import Engine
 from .._model.data import Data
 from .._model.layout import Layout, price_of_crossing, stack

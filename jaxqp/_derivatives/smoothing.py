@@ -22,8 +22,8 @@ from .._backend.control import select
 from .._backend.form import Batching, full_precision, in_type_of
 from .._backend.kernel import run_kernel
 from .._backend.vectors import Scalar
-from .._engine.elimination import Slacks, eliminate, part_multipliers, reciprocal
-from .._engine.result import Result
+from .elimination import Slacks, eliminate, part_multipliers, reciprocal
+from .._core.result import Result
 from .._engine.task import Engine
 from .._model.data import Data
 from .._model.inputs import as_array, to_device

@@ -15,7 +15,7 @@ from .._backend.vectors import Flag
 from .._dense.engine import solve_by_fallback
 from .._derivatives.rule import Needs, with_derivatives
 from .._driver import find_optimum
-from .._engine.result import Result, settled, to_solution, unsolved
+from .._core.result import Result, settled, to_solution, unsolved
 from .._homotopy.precision import low_parts, with_low_parts, with_working_basis
 from .._methods.base import NO_HISTORY, Method, tol_of
 from .._model.data import Data, arrays_of, batch_of, ranks_of

@@ -14,12 +14,12 @@ from jaxtyping import Array, Bool, Float
 from .._backend.control import update_if, while_loop
 from .._backend.form import data_type
 from .._backend.vectors import Flag, Index, first, gather, indices, inner, take
-from .._checks.certificates import check_ray
+from .._core.certificates import check_ray
 from .._checks.optimality import Candidate
-from .._checks.screen import screen
+from .._core.screen import screen
 from .._dense.proofs import refine_ray
 from .._dense.refinement import polish
-from .._engine.result import Result, result_of
+from .._core.result import Result, result_of
 from .._homotopy.line import HomotopyState, Line, by_limit
 from .._homotopy.step import initial_state, proof_of_infeasibility, step
 from .._homotopy.updates import Scales, best_to_replace, enter, entry_of, free_slot, is_sound

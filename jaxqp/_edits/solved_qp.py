@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._engine.reporting import concrete, report, warn_if_triangular
+from .._reporting.report import concrete, report, warn_if_triangular
 from .._methods.base import Method
 from .._model.data import read_warm_start
 from .._model.inputs import as_array

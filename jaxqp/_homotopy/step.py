@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from .._backend.control import cond
 from .._backend.vectors import Flag, Index, Scalar, gather, indices, largest, put, take
-from .._checks.certificates import check_farkas
+from .._core.certificates import check_farkas
 from .._dense.proofs import refine_farkas
 from .._linalg.basis import Basis
 from .._model.solution import RUNNING, Status, status_of

@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, Float
 from .._backend.control import repeat
 from .._backend.matrices import symmetric_part
 from .._backend.vectors import Index, Scalar, largest, power_of_two
-from .._checks.screen import screen
+from .._core.screen import screen
 from .._dense.convexity import examine_curvature
-from .._engine.retries import Attempts, Claim, solve_and_verify, survives_narrowing
+from .._methods.retries import Attempts, Claim, solve_and_verify, survives_narrowing
 from .._methods._pivoting.complementarity import new_system, vertex_at
 from .._methods._pivoting.tableau import Tableau
 from .._methods.base import Method, step_budget, tol_of, usual_budget

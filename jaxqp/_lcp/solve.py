@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from .._backend.devices import over_devices, read_mesh
 from .._backend.kernel import run_kernel
-from .._engine.reporting import report
+from .._reporting.report import report
 from .._methods.principal_pivoting import PrincipalPivoting
 from .._model.inputs import (
     as_array,

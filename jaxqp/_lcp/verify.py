@@ -5,9 +5,9 @@ from jaxtyping import Array, Bool, Float
 
 from .._backend.control import while_loop
 from .._backend.vectors import Flag, Index, Scalar, every, indices, inner, largest, near_argmax
-from .._checks.certificates import check_farkas
+from .._core.certificates import check_farkas
 from .._checks.optimality import worst_ratio
-from .._engine.retries import magnitudes
+from .._methods.retries import magnitudes
 from .._model.stacked import Stacked
 from .._tolerances import cancellation_limit, certificate_tol, data_noise, noise, tiny
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from .._backend.control import update_if, while_loop
 from .._backend.form import data_type
 from .._backend.vectors import Flag, Index, Scalar, every, largest
-from .._methods.base import Method, step_budget, tol_of
+from .base import Method, step_budget, tol_of
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
 from .._tolerances import borrowed_share, epsilon, is_widened, target_tol

@@ -7,7 +7,7 @@ from .._backend.kernel import run_kernel
 from .._backend.vectors import Index, Scalar, gather, indices
 from .._checks.optimality import check_optimum
 from .._derivatives.rule import Needs, with_derivatives
-from .._engine.result import Result, WorkingSet, result_of, settled, to_solution
+from .._core.result import Result, WorkingSet, result_of, settled, to_solution
 from .._homotopy.precision import basis_of, with_low_parts
 from .._linalg.basis import Basis
 from .._methods.base import Method, tol_of

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._backend.broadcast import usual_promotion
 from .._backend.vectors import Flag
-from .._engine.reporting import concrete
+from .._reporting.report import concrete
 from .._homotopy.line import Line
 from .._model.data import Data, arrays_of, batch_of, ranks_of
 from .._model.inputs import as_array, batch_shape, check_shape

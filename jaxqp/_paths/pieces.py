@@ -9,10 +9,10 @@ from jaxtyping import Array, Bool, Float, Int
 from .._backend.control import cond, repeat, while_loop
 from .._backend.form import data_type
 from .._backend.vectors import Flag, Index, Scalar, gather, indices, largest, put
-from .._checks.certificates import check_ray
+from .._core.certificates import check_ray
 from .._checks.optimality import check_optimum
 from .._dense.proofs import refine_ray
-from .._engine.result import Result
+from .._core.result import Result
 from .._homotopy.line import HomotopyState, Line, both, by_limit, uncrossed
 from .._homotopy.precision import low_parts, rounded
 from .._homotopy.rooms import Tangent, gradient_size

@@ -15,9 +15,9 @@ from jaxtyping import Array, Float
 
 from .._backend.control import select
 from .._backend.vectors import Flag, Index, Scalar, every, indices
-from .._checks.certificates import check_ray, without_roundoff
-from .._checks.screen import screen, survey
-from .._engine.retries import Attempts, Claim, solve_and_verify, survives_narrowing
+from .._core.certificates import check_ray, without_roundoff
+from .._core.screen import screen, survey
+from .._methods.retries import Attempts, Claim, solve_and_verify, survives_narrowing
 from .._methods.base import Method, tol_of
 from .._methods.proximal_multipliers import sosnowski
 from .._methods.proximal_multipliers.triangular import Triangle, empty_triangle

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from .._backend.devices import over_devices, read_mesh
 from .._backend.form import Batching
 from .._backend.kernel import run_kernel
-from .._engine.reporting import report
+from .._reporting.report import report
 from .._methods.base import Method
 from .._methods.proximal_multipliers import ProximalMultipliers
 from .._model.data import Data, build, read_warm_start

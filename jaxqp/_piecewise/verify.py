@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 from .._backend.control import repeat
 from .._backend.vectors import Flag, Index, Scalar, indices, inner, largest
 from .._checks.optimality import worst_ratio
-from .._engine.retries import magnitudes
+from .._methods.retries import magnitudes
 from .._methods.proximal_multipliers.sosnowski import (
     Minimisation,
     pieces_at,

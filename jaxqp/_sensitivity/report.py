@@ -12,8 +12,8 @@ from .._backend.broadcast import over_leading_axes
 from .._backend.kernel import run_kernel
 from .._derivatives.rule import Needs, with_derivatives
 from .._driver import find_optimum
-from .._engine.reporting import concrete, report, warn_if_triangular
-from .._engine.result import Result
+from .._reporting.report import concrete, report, warn_if_triangular
+from .._core.result import Result
 from .._homotopy.precision import with_working_basis
 from .._methods.base import Method
 from .._model.data import Data, arrays_of, ranks_of

@@ -13,8 +13,8 @@ from .._backend.broadcast import over_leading_axes
 from .._backend.vectors import indices, largest, take
 from .._derivatives.rule import Needs, with_derivatives
 from .._driver import find_optimum
-from .._engine.reporting import concrete, report, warn, warn_if_triangular
-from .._engine.result import Result
+from .._reporting.report import concrete, report, warn, warn_if_triangular
+from .._core.result import Result
 from .._methods.base import History, Method
 from .._model.data import Data, ranks_of, read_again, read_warm_start
 from .._model.layout import Layout

@@ -11,7 +11,7 @@ from .._backend.form import full_precision
 from .._backend.matrices import joined
 from .._model.shapes import refuse_if_too_large
 from .._model.structure import Vector
-from .._newton.structure import StructuredCost
+from .._core.structure import StructuredCost
 from .model import Factored, WideRows
 from .structure import Wide
 

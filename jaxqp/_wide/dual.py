@@ -26,12 +26,12 @@ from .._backend.vectors import (
     smaller,
     some,
 )
-from .._engine.equilibration import equilibrate
+from .._core.scaling import equilibrate
 from .._methods.base import Outcome, Start
 from .._methods.proximal_newton.line_search import LineProfile, Ramps
 from .._model.stacked import Stacked
 from .._model.structure import Vector
-from .._newton.structure import COLD, GUESSED, Centre, PerConstraint
+from .._core.structure import COLD, GUESSED, Centre, PerConstraint
 from .._tolerances import data_noise, half_precision, negligible, noise, tiny
 from .model import blocks_of, stacked_from
 from .schur import PerRow, Schur

@@ -11,7 +11,7 @@ from .._backend.matrices import entrywise, joined, matvec, transposed, vecmat
 from .._backend.vectors import Flag, largest, some, total
 from .._model.stacked import Stacked
 from .._model.structure import Vector
-from .._newton.structure import Centre, PerConstraint
+from .._core.structure import Centre, PerConstraint
 from .._tolerances import convexity_margin, half_precision
 from .dual import DualRound, dual_round
 from .model import Factored, WideRows, blocks_of, stacked_from

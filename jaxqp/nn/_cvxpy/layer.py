@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from ..._backend.devices import read_mesh
 from ..._batch import solve_batch
 from ..._derivatives.smoothing import read_smoothing
-from ..._engine.reporting import report
+from ..._reporting.report import report
 from ..._methods.base import Method
 from ..._model.calls import with_cures
 from ..._model.data import arrays_of, build, read_warm_start

@@ -20,7 +20,7 @@ from .._backend.cholesky import (
 from .._backend.control import repeat, select, tabulate, update_if, while_loop
 from .._backend.simd import fastest_size, padded
 from .._backend.vectors import Flag, Index, Scalar, indices, inner, largest, take
-from .._checks.screen import Survey, survey
+from .._core.screen import Survey, survey
 from .._linalg.basis import CURVED, Basis, add, empty_basis, no_change, project
 from .._methods.base import Factors
 from .._model.dense import DenseRows

@@ -1,0 +1,124 @@
+"""What a round's face shows: an optimum, or else a ray or a conflict. One refinement serves all."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._backend.control import cond, select, while_loop
+from .._backend.precise import Doubled
+from .._backend.vectors import Flag, Index, indices, inner, some
+from .._methods.base import Outcome
+from .._model.solution import RUNNING, Status
+from .._model.stacked import Stacked
+from .._model.structure import Vector
+from .certificates import cancelled, descends, gap_of, normalised
+from .refinement import MAX_PASSES, PLAIN_PASSES, Effort, Goal, Refined, refine
+from .shift import Evidence
+from .state import Rounds
+from .structure import Face, PerConstraint, Round
+from .verdict import Standard, allowance, binding_sides, shows_feasibility
+
+DONE = len(Goal)
+
+
+class _Turn(NamedTuple):
+    goal: Index
+    x: Vector  # this and the next are where its refinement starts
+    multipliers: Doubled
+    found: Evidence
+
+
+def examine(
+    problem: Stacked,
+    round: Round,
+    state: Rounds,
+    outcome: Outcome,
+    face: Face,
+    standard: Standard,
+    is_quick: bool,
+) -> Evidence:
+    centre, moved = state.centre, state.search.moved
+    x = centre.x + outcome.x
+    own = jnp.zeros_like(face.side) if outcome.multipliers is None else outcome.multipliers
+    u = centre.absorbed.plus(own) if round.is_first is not True else Doubled.of(own)
+    u = u.map(lambda part: jnp.where(face.side != 0, part, 0))
+    has_factor = (outcome.status != Status.NONCONVEX) & (outcome.status != Status.INACCURATE)
+    has_factor &= state.result.status == RUNNING
+    blank = Evidence.blank(x, u)
+    is_narrow = x.dtype == jnp.float32  # its plain residuals hardly ever pass
+    if is_quick:
+        effort = Effort(Goal.OPTIMUM, 0, PLAIN_PASSES * (1 + is_narrow) * has_factor, is_narrow)
+        return _of_point(problem, face, refine(problem, face, x, u, standard, effort), standard, blank)
+
+    def take_turn(turn: _Turn) -> _Turn:
+        goal, is_point = turn.goal, turn.goal <= Goal.FEASIBILITY
+        tau = is_point.astype(x.dtype)
+        plain = 0 if is_narrow else jnp.where(round.is_first & is_point, PLAIN_PASSES, 0)
+        effort = Effort(goal, plain, MAX_PASSES)
+        refined = refine(problem.scaled(tau), face, turn.x, turn.multipliers, standard, effort, tau * moved)
+        found = cond(
+            is_point,
+            lambda: _of_point(problem, face, refined, standard, turn.found),
+            lambda: _of_certificate(problem, refined, goal, turn.found),
+        )
+        seeks_ray = (goal == Goal.OPTIMUM) & ~found.verdict.level
+        seeks_conflict = (goal != Goal.FARKAS) & ~found.verdict.feasible & some(outcome.farkas != 0)
+        goal = jnp.where(seeks_ray, Goal.RAY, jnp.where(seeks_conflict, Goal.FARKAS, DONE))
+        start = cond(
+            goal < DONE,
+            lambda: (
+                jnp.where(seeks_ray, normalised(refined.step.drift), 0),
+                Doubled.of(jnp.where(seeks_ray, 0, normalised(outcome.farkas))),
+            ),
+            lambda: turn[1:3],
+        )
+        return _Turn(goal.astype(jnp.int32), *start, found)
+
+    goal = jnp.where(round.seeks_feasibility, Goal.FEASIBILITY, Goal.OPTIMUM)
+    u = select(round.seeks_feasibility, Doubled.of(0 * face.side), u)
+    first = _Turn(jnp.where(has_factor, goal, DONE).astype(jnp.int32), x, u, blank)
+    return while_loop(lambda turn: turn.goal < DONE, take_turn, first).found
+
+
+def _of_point(
+    problem: Stacked, face: Face, refined: Refined, standard: Standard, found: Evidence
+) -> Evidence:
+    point, verdict = refined.point, refined.verdict
+    binding = binding_sides(problem, face, point, standard)
+    is_feasible = verdict.feasible & shows_feasibility(problem, face, point, binding, standard)
+    return found._replace(
+        x=point.x,
+        multipliers=point.multipliers,
+        dual=point.dual,
+        values=point.values,
+        row_terms=point.row_terms,
+        allowance=allowance(problem, face, point, standard),
+        binding=binding,
+        verdict=verdict,
+        is_optimal=refined.passes,
+        shows_feasibility=is_feasible,
+    )
+
+
+def _of_certificate(problem: Stacked, refined: Refined, goal: Index, found: Evidence) -> Evidence:
+    """A conflict within the rounding of the data comes with the least relaxation that ends it."""
+    point, is_ray = refined.point, goal == Goal.RAY
+    ray, farkas = normalised(point.x), normalised(cancelled(problem, point)[0])
+    recedes = refined.passes & is_ray
+    is_descent = recedes & descends(problem, ray, found.multipliers.high * ~problem.soft)
+
+    cancels, sizes = refined.passes & ~is_ray, jnp.abs(farkas)
+    gap, rounding = gap_of(problem, farkas, found.row_terms)
+    is_conflict = cancels & (gap > inner(sizes, rounding))
+    rounding = jnp.where(indices(problem.k) < problem.m, rounding, 0)  # bounds stay exact
+    violation = inner(farkas, (found.values.high - problem.limits(farkas)) + found.values.low)
+    share = jnp.clip(violation / inner(sizes, rounding), 0, 4)
+    return found._replace(
+        ray=jnp.where(is_ray, ray, found.ray),
+        recedes=found.recedes | recedes,
+        is_descent=found.is_descent | is_descent,
+        farkas=jnp.where(is_conflict, farkas, 0),
+        cancels=cancels & (share > 0),
+        is_conflict=is_conflict,
+        relaxation=jnp.where(share > 0, share * rounding * jnp.sign(farkas), 0),
+    )

@@ -1,0 +1,170 @@
+"""The verdict behind SOLVED.
+
+A small residual proves little where large terms cancel. So a point is judged by the Newton step
+that its residuals ask for, their rounding included: that step is its error. It must be small and
+keep the working set, and no slope may be left along a direction without curvature.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._backend.control import update_if
+from .._backend.vectors import Flag, Scalar, every, inner, larger, largest, smaller, smallest, some
+from .._model.stacked import Stacked
+from .._model.structure import Vector
+from .._tolerances import (
+    default_tol,
+    epsilon,
+    least_error,
+    noise,
+    target_tol,
+    tie_rounding,
+    underflow,
+)
+from .residuals import Residual, Step
+from .structure import Face, PerConstraint
+
+
+class Standard(NamedTuple):
+    """What a point has to meet. All are relative."""
+
+    tol: Scalar | float  # the error of x
+    target: Scalar | float  # each residual, beside its own terms
+    of_rows: Scalar | float  # the rounding that a violation may be put down to
+    of_costs: Scalar | float  # the same for a slope
+    floor: Scalar | float  # the share of a vector's largest entry that counts as nothing
+
+    @staticmethod
+    def of(tol: float, like: Vector) -> "Standard":
+        """It follows the arithmetic, so that widened data get the verdict of float64."""
+        dtype = like.dtype
+        own = min(tol, default_tol(dtype, widened=True))
+        return Standard(own, target_tol(tol, dtype), noise(dtype), tie_rounding(dtype), 0.0)
+
+
+class Verdict(NamedTuple):
+    converged: Flag  # to the minimum on the face
+    feasible: Flag
+    balanced: Flag  # the dual residual is small
+    level: Flag  # nothing leads downhill within the face
+    misplaced: Bool[Array, " k"]  # the multipliers that may be out of their range
+
+    @property
+    def is_optimal(self) -> Flag:
+        return self.converged & self.feasible & self.balanced & self.level & ~some(self.misplaced)
+
+
+def judge(
+    problem: Stacked, face: Face, point: Residual, step: Step, standard: Standard
+) -> Verdict:
+    x, scaling, dtype = point.x, face.scaling, point.x.dtype
+    costs = jnp.abs(problem.c)
+    own_terms, extent = costs + point.of_Q, largest(x / scaling)
+
+    # Entry by entry, and also as the objective weighs them, which no choice of units changes.
+    least = jnp.where(x == 0, 4 * standard.of_rows, 0) + least_error(dtype)
+    errors = jnp.abs(step.dx) - standard.tol * jnp.abs(x)
+    converged = every(errors <= least * extent * scaling + underflow(dtype))
+    converged &= inner(own_terms, jnp.where(x == 0, 0, errors)) <= 0
+
+    feasible = every(violations(problem, face, point) <= allowance(problem, face, point, standard))
+    terms = own_terms + point.of_multipliers
+    floor = standard.floor * pressure(problem, face, point) / scaling + underflow(dtype)
+    balanced = every(jnp.abs(point.dual) <= standard.target * terms + floor)
+
+    weights = own_terms * scaling
+    least_cost = smallest(jnp.where(weights > 0, weights, jnp.inf))
+    slight = standard.of_costs * jnp.where(least_cost < jnp.inf, least_cost, 0)
+    u = point.multipliers.high
+    misplaced = ~(excess(problem, face, u, jnp.abs(step.du)) * face.norms <= slight)
+
+    level = update_if(
+        face.factor.regularised[0],
+        lambda _: _is_level(problem, face, point, step.drift, standard),
+        jnp.array(True),
+    )
+    return Verdict(converged, feasible, balanced, level, misplaced & (face.side != 0))
+
+
+def violations(problem: Stacked, face: Face, point: Residual) -> PerConstraint:
+    """A working constraint is violated on both sides of its limit, and one without a price never."""
+    piece = problem.piece(face.saturated)
+    lower = jnp.where(face.side > 0, problem.upper, piece.lower)
+    upper = jnp.where(face.side < 0, problem.lower, piece.upper)
+    return jnp.where(problem.priceless, 0, larger(point.beyond(upper), -point.beyond(lower)))
+
+
+def allowance(problem: Stacked, face: Face, point: Residual, standard: Standard) -> PerConstraint:
+    """The violation that is only rounding, and also slight beside the row's own terms."""
+    spread = face.norms * largest(point.x / face.scaling)
+    rounding = standard.of_rows * (2 * point.row_terms + spread)
+    own = larger(standard.tol, 2 * standard.of_rows) * point.row_terms
+    return smaller(rounding, own) + standard.floor * spread + underflow(spread.dtype)
+
+
+def excess(
+    problem: Stacked, face: Face, u: PerConstraint, error: PerConstraint | float = 0.0
+) -> PerConstraint:
+    """How far a working constraint's multiplier may be out of its range."""
+    of_sign = jnp.where(problem.lower == problem.upper, 0, error - face.side * u)
+    return of_sign if problem.caps is None else larger(of_sign, jnp.abs(u) + error - problem.caps)
+
+
+def pressure(problem: Stacked, face: Face, point: Residual) -> Scalar:
+    """The largest term of the dual residual that no bound takes up."""
+    terms = (jnp.abs(problem.c) + point.of_Q + point.of_multipliers) * face.scaling
+    return largest(jnp.where(face.side[problem.m :] == 0, terms, 0) if problem.bounded else terms)
+
+
+def binding_sides(
+    problem: Stacked, face: Face, point: Residual, standard: Standard
+) -> PerConstraint:
+    """The side of each constraint that x meets, and that would resist if x went beyond it."""
+    near = larger(least_error(point.x.dtype), standard.of_rows) * point.row_terms
+    at_upper, at_lower = (jnp.abs(point.beyond(v)) <= near for v in (problem.upper, problem.lower))
+    side = jnp.where(at_upper, 1, -at_lower.astype(near.dtype))
+    return jnp.where(face.side != 0, face.side, jnp.where(problem.priceless | (face.norms == 0), 0, side))
+
+
+def shows_feasibility(
+    problem: Stacked, face: Face, point: Residual, binding: PerConstraint, standard: Standard
+) -> Flag:
+    """Whether a feasible point is so near that its rounding hides no conflict between the limits."""
+    norms, counts = face.norms, ~problem.soft & (face.norms > 0)
+    reach = largest(jnp.where(counts, larger(larger(problem.lower, -problem.upper), 0) / norms, 0))
+    sizes = jnp.abs(problem.limits(binding)) + reach * norms
+    hidden = standard.of_rows * point.row_terms > larger(standard.tol, 64 * standard.of_rows) * sizes
+    return (reach == 0) | ~some(hidden & counts & (binding != 0))
+
+
+def _is_level(
+    problem: Stacked, face: Face, point: Residual, drift: Vector, standard: Standard
+) -> Flag:
+    """The slope along the drift must be a tie, and the drift must be flat or soon at its minimum.
+
+    Large terms excuse no slope that would show beside the costs.
+    """
+    scaling, x, piece = face.scaling, point.x, problem.piece(face.saturated)
+    costs = jnp.abs(problem.c)
+    if face.saturated is not None:
+        costs += problem.combined_sizes(problem.capped(face.saturated))
+    most = larger(standard.tol, 64 * standard.of_costs)
+    dearest = largest(costs * scaling)
+    ties = smaller(standard.of_costs * (costs + point.of_multipliers), most * costs)
+    ties += smaller(
+        larger(standard.of_costs, face.rounding) * point.of_Q,
+        jnp.where(dearest > 0, most * dearest / scaling, jnp.inf),
+    )
+    length, extent = largest(drift / scaling), largest(x / scaling)
+    d = drift / jnp.where(length > 0, length, 1)
+    slope = -inner(d, point.dual)
+    is_tie = slope <= inner(jnp.abs(d), ties) + epsilon(x.dtype) * inner(jnp.abs(d), jnp.abs(point.dual))
+    is_tie |= inner(jnp.abs(d), costs + point.of_Q) == 0
+
+    curvature = inner(d, piece.objective.times(d))
+    stiffest = largest(piece.objective.diagonal() * scaling**2)
+    flat = 4 * problem.objective.curvature_rounding(face.rounding) * stiffest
+    is_flat = curvature <= flat * inner(d / scaling, d / scaling)
+    return (is_tie & is_flat) | (slope <= least_error(x.dtype) * extent * curvature) & is_tie | (length == 0)
