@@ -491,9 +491,20 @@ def test_a_value_that_breaks_its_declared_sign_is_invalid(attribute, good, bad):
 
 def test_a_nan_in_one_members_limit_stays_out_of_a_shared_gradient():
     low, floor = cp.Parameter(2), cp.Parameter()
-    layer = CvxpyLayer(minimise(cp.sum_squares(X), X >= low, X >= floor), [low, floor], [X])
+    layer = CvxpyLayer(minimise(cp.sum_squares(X), low <= X, floor <= X), [low, floor], [X])
     lows = np.array([[0, 3], [np.nan, 0]])
     assert jax.grad(lambda floor: layer.qp(lows, floor).lb[0].sum())(1.0) == 1
+
+
+def test_a_batch_may_be_sharded_over_an_explicit_axis():
+    mesh = jax.make_mesh((2,), ("batch",), axis_types=(jax.sharding.AxisType.Explicit,))
+    layer = CvxpyLayer(minimise(FIT + cp.square(cp.sum(X)) + cp.square(X[1] - V[0])), [V], [X])
+    values = np.array([[1.0, 2], [0, 5]])
+    sharded = jax.device_put(values, jax.NamedSharding(mesh, jax.P("batch")))
+    (x,), pull_back = jax.vjp(jax.jit(layer), sharded)
+    gain = np.linalg.solve([[2, 1], [1, 3]], [[1, 0], [1, 1]])
+    np.testing.assert_allclose(x, values @ gain.T, atol=1e-14)
+    np.testing.assert_allclose(pull_back((x,))[0], values @ gain.T @ gain, atol=1e-14)
 
 
 def test_bounds_apart_from_the_rows_are_not_dropped(monkeypatch):

@@ -91,7 +91,7 @@ def _refuse_if_ambiguous(shapes: Mapping[str, Shape], batch: Shape) -> None:
             raise ValueError(
                 f"{name} has shape {shapes[name]}, and its axis of length {axes[-1]} could be the"
                 f" stages or the batch, which has shape {batch}. Pass {name}[{as_stages}] for a"
-                f" value at each stage, or {name}[{':, ' * len(axes)}None] for one for each problem."
+                f" value at each stage, or {name}[{':, ' * len(axes)}None] for one per problem."
             )
 
 

@@ -40,9 +40,9 @@ class CvxpyLayer(eqx.Module):
     broadcast. The model's constants are settings, not leaves, so no optimiser can change them.
 
     The absolute value of a shifted variable becomes an `l1` term. Without a `solver`, a wide model
-    with a diagonal or factor cost gets a `Diagonal` or `LowRank` Q, and so `ProximalNewton`. In any other,
-    sums of squares reach the solver as in `jaxqp.solve_least_squares`. A value that breaks the
-    sign which its parameter declares is `INVALID_INPUT`.
+    with a diagonal or factor cost gets a `Diagonal` or `LowRank` Q, and so `ProximalNewton`. In any
+    other, sums of squares reach the solver as in `jaxqp.solve_least_squares`. A value that breaks
+    the sign which its parameter declares is `INVALID_INPUT`.
 
     Args:
         problem: a `cvxpy.Problem`, minimised or maximised.

@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from ..._backend.form import full_precision
+from ..._backend.partitioning import any_sharding
 from ..._control.stacking import joined_blocks
 from ..._tolerances import epsilon
 from ..._wide.costs import Diagonal, LowRank
@@ -77,6 +78,7 @@ class CanonicalQP:
         return isinstance(other, CanonicalQP) and vars(self)["_digest"] == vars(other)["_digest"]
 
 
+@any_sharding
 @functools.partial(jax.jit, static_argnames=("program", "dtype"))
 @full_precision
 def evaluate(
@@ -117,16 +119,18 @@ def evaluate(
                 fits.append((root @ R, -root @ r, np.ones(square.r.constant.shape, dtype)))
             else:
                 factors.append(_weigh(root, R).mT)
+    cost: Any = Q
     if program.kind == "fit":
         R, s, weights = (joined_blocks(blocks, 2, axis=-2) for blocks in zip(*fits, strict=True))
-        Q = Squares(R, s[..., 0], Q, weights[..., 0])
+        cost = Squares(R, s[..., 0], Q, weights[..., 0])
     elif program.kind == "wide":
-        Q = LowRank(joined_blocks(factors, 2), Q) if factors else Diagonal(Q)
+        cost = LowRank(joined_blocks(factors, 2), Q) if factors else Diagonal(Q)
     # This also gives c the batch axes of a parameter that enters the offset alone.
     is_invalid = functools.reduce(jnp.logical_or, faults, jnp.array(False))
-    return arrays | {"Q": Q, "c": jnp.where(is_invalid[..., None], jnp.nan, c)}, c
+    return arrays | {"Q": cost, "c": jnp.where(is_invalid[..., None], jnp.nan, c)}, c
 
 
+@any_sharding
 @jax.jit
 @full_precision
 def multiplied_out(
@@ -138,6 +142,7 @@ def multiplied_out(
     return cost.R.mT @ weighted + ridge, c - jnp.vecmat(cost.s, weighted)
 
 
+@any_sharding
 @functools.partial(jax.jit, static_argnames="program")
 @full_precision
 def model_value(
@@ -155,6 +160,7 @@ def model_value(
     return program.sign * (objective + jnp.where(success, offset, lax.stop_gradient(offset)))
 
 
+@any_sharding
 @functools.partial(jax.jit, static_argnames="program")
 @full_precision
 def recover(program: CanonicalQP, fields: Values) -> tuple[Float[Array, "..."], ...]:
