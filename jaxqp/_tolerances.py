@@ -74,6 +74,11 @@ def least_health(dtype: DTypeLike) -> float:
     return epsilon(dtype) ** 0.4
 
 
+def least_interior(dtype: DTypeLike) -> float:
+    """2e-5, 8e-3: the least slack, beside the others, whose barrier leaves a factor some digits."""
+    return epsilon(dtype) ** 0.3
+
+
 def clearly_nonzero(dtype: DTypeLike) -> float:
     """1e-4, 2e-2: the share of the largest entry that no build-up of rounding explains."""
     return epsilon(dtype) ** 0.25

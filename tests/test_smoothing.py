@@ -155,10 +155,12 @@ def test_soft_rows_have_the_central_path_of_their_slack_form(mu):
     assert_close(tangent, np.array(expected), 1e-5)
 
 
-def test_a_weight_of_zero_leaves_no_path_and_so_the_exact_derivative():
+def test_a_row_with_a_weight_of_zero_is_no_row():
     problem, direction = map(planted.batch, soft_cases())
     problem["penalty"][:, 0] = 0
-    assert_close(forward(problem, direction, 0.1)[1], forward(problem, direction, 0.0)[1], 1e-12)
+    free = forward(problem, direction, 0.1)[1]
+    problem["penalty"][:, 0], problem["h_lower"][:, 0], problem["h"][:, 0] = 1, -np.inf, np.inf
+    assert_close(free, forward(problem, direction, 0.1)[1], 1e-9)
 
 
 def test_the_solution_stays_exact_and_its_derivative_is_the_limit():

@@ -1,4 +1,4 @@
-"""The log-barrier problem around an optimum, and a point inside it.
+"""The log-barrier problem around an optimum, and a start for its Newton steps.
 
 The problem is written in the coordinates of its optimum's basis, x = x* + step @ directions.
 There every working constraint is one coordinate. So an equality is a coordinate that stays zero,
@@ -23,7 +23,7 @@ from .._engine.result import Result
 from .._model.data import Data
 from .._model.layout import stack
 from .._model.stacked import Stacked
-from .._tolerances import data_noise, negligible, tiny
+from .._tolerances import clearly_nonzero, data_noise, negligible, noise, tiny
 from .kkt import with_exact_face
 
 Matrix = Float[Array, "n n"]
@@ -59,6 +59,10 @@ class BasisSystem(NamedTuple):
         multipliers -= gather(self.gradient(step, multipliers), self.slot)
         sizes = jnp.concatenate([diagonal(self.hessian), diagonal(self.root)])
         fits = largest(sizes) * tiny(data_type(step.dtype)) < 1
+        # A pivot that is mere rounding holds its coordinate still, which looks like convergence.
+        fits &= (
+            largest(diagonal(self.root) ** 2 * diagonal(self.hessian)) * negligible(step.dtype) < 1
+        )
         return self, step @ self.directions, multipliers, fits
 
     def to(
@@ -115,14 +119,15 @@ class BasisSystem(NamedTuple):
 def barrier_around(
     data: Data, optimum: Result, mu: Scalar
 ) -> tuple[Barrier, BasisSystem, Vector, Slacks, PerConstraint]:
-    """The barrier, with what is known exactly put in, and a step and slacks inside it."""
+    """The barrier, with what is known exactly put in, and the start of its Newton steps."""
     # Even at a vertex, a proximal term leaves too few digits to tell which rows are dependent.
     optimum = update_if(optimum.regularised, lambda last: with_exact_face(last, data), optimum)
     problem, x, dtype = stack(data).with_cost(), optimum.x, optimum.x.dtype
     system, values, soft = _in_basis(problem, optimum), problem.values(x), problem.soft
     room = jnp.stack([problem.upper - values, values - problem.lower])
     # A hard limit that binds outside the working set is moved by its rounding, for an interior.
-    extent = jnp.where(largest(x) > 0, largest(x), 1)
+    extent = largest(x / optimum.scaling)
+    extent = jnp.where(extent > 0, extent, 1) * optimum.scaling
     rounding = data_noise(dtype) * problem.sizes(jnp.abs(x) + extent)
     can_move = jnp.abs(system.normals) @ system.free.astype(dtype) > 0
     limited = (room < jnp.inf) & (problem.lower < problem.upper)
@@ -132,8 +137,7 @@ def barrier_around(
         exact_room = jnp.where(at_limit(optimum.saturated), jnp.minimum(room, 0), exact_room)
     exact_room = jnp.where(at_limit(optimum.face.side), 0, exact_room)
     barrier = Barrier.of(problem, limited, problem.penalty_multipliers(x, optimum.saturated), mu)
-    start = _interior_point(barrier, system, exact_room, problem, optimum)
-    return barrier, system, *start, jnp.zeros_like(values)
+    return barrier, system, *_start(barrier, system, exact_room, problem, optimum, extent)
 
 
 def _in_basis(problem: Stacked, optimum: Result) -> BasisSystem:
@@ -144,6 +148,9 @@ def _in_basis(problem: Stacked, optimum: Result) -> BasisSystem:
     P = jnp.where(basis.flat[:, None] | basis.flat, 0, P)
     g = -gather(optimum.multipliers, basis.constraint)
 
+    # Where the interior is thin, a huge multiplier would turn rounding in a normal into a force.
+    lengths = jnp.sqrt(directions**2 @ optimum.scaling**-2)[:, None] * optimum.scaling
+    directions = jnp.where(jnp.abs(directions) > noise(dtype) * lengths, directions, 0)
     normals = product(directions, problem.rows.T).T
     sizes = product(jnp.abs(directions), jnp.abs(problem.rows).T).T
     normals = jnp.where(jnp.abs(normals) > negligible(data_type(dtype)) * sizes, normals, 0)
@@ -152,23 +159,38 @@ def _in_basis(problem: Stacked, optimum: Result) -> BasisSystem:
     return BasisSystem(P, g, normals, free, P, P, *basis.factors)
 
 
-def _interior_point(
-    barrier: Barrier, system: BasisSystem, room: Room, problem: Stacked, optimum: Result
-) -> tuple[Vector, Slacks]:
-    """Off each working limit, about as far as the path would be if it were the only one."""
+def _start(
+    barrier: Barrier,
+    system: BasisSystem,
+    room: Room,
+    problem: Stacked,
+    optimum: Result,
+    extent: Vector,
+) -> tuple[Vector, Slacks, PerConstraint]:
+    """Off each working limit, about as far as the path would be if it were the only one.
+
+    At a degenerate vertex that step breaks other limits that bind. Their slacks get an offset.
+    """
     present, mu, basis = barrier.present, barrier.mu, optimum.face
-    side = gather(jnp.where(problem.lower < problem.upper, basis.side, 0), basis.constraint)
-    slope = jnp.abs(system.g) + jnp.sqrt(mu * jnp.abs(diagonal(system.P)))
-    inward = -side * jnp.where(slope > 0, mu / slope, 1)
-    values = system.normals @ inward
+    near = clearly_nonzero(room.dtype) * problem.sizes(extent)
+    binds = ((room <= near) | at_limit(basis.side)) & ~problem.soft
+    stops, distance = present[:2] & ~binds, room
+    if barrier.weights is not None:  # the start does not go beyond a soft row's kink
+        stops, distance = stops | present[2:], jnp.abs(room) + 2 * barrier.kink_width
+
+    # Along an edge that costs nothing, the next limit or else the size of x tells how far to go.
+    closeness = jnp.where(stops, 1 / distance, 0)
+    closeness = (closeness[0] + closeness[1]) @ jnp.abs(system.normals)
+    closeness += jnp.abs(system.directions) @ (1 / extent)
+    slope = jnp.abs(system.g) + jnp.sqrt(mu * jnp.abs(diagonal(system.P))) + mu * closeness
+    lengths = jnp.where(system.free & (slope > 0), mu / slope, 0)
+    side = gather(basis.side, basis.constraint)
+    values = system.normals @ (-side * lengths)
     rates = jnp.stack([values, -values])
-    if barrier.weights is None:
-        farthest = reach(room, jnp.where(present, rates, 0))
-    else:  # the start does not go beyond a soft row's kink
-        towards = jnp.where(present[:2] | present[2:], jnp.where(room < 0, -rates, rates), 0)
-        farthest = reach(jnp.abs(room) + 2 * barrier.kink_width, towards)
-    length = jnp.minimum(farthest / 2, 1)
-    return length * inward, barrier.slacks_at(problem, room - length * rates)
+    farthest = reach(distance, jnp.where(stops, jnp.where(room < 0, -rates, rates), 0))
+    share = jnp.minimum(farthest / 2, 1)
+    margin = jnp.where(binds[0] | binds[1], jnp.sqrt(system.normals**2 @ lengths**2) / 2, 0)
+    return -share * side * lengths, *barrier.start(problem, room - share * rates, share * margin)
 
 
 def _inverse_root(hessian: Matrix, free: Bool[Array, " n"]) -> Matrix:

@@ -8,17 +8,19 @@ from jaxtyping import Array, Bool, Float
 
 from .._backend.control import while_loop
 from .._backend.form import data_type
-from .._backend.vectors import Flag, Index, Scalar, every, largest
+from .._backend.vectors import Flag, Index, Scalar, every, largest, some
 from .._engine.barrier import Barrier, NewtonSystem, reach
 from .._engine.elimination import Slacks
 from .._engine.result import Result
 from .._engine.task import Engine
 from .._model.data import Data
+from .._model.layout import stack
 from .._model.solution import Status
-from .._tolerances import data_noise, default_tol, target_tol, tiny
+from .._tolerances import clearly_nonzero, data_noise, default_tol, least_interior, target_tol, tiny
 
-MAX_NEWTON_STEPS = 60
+MAX_NEWTON_STEPS = 100
 TO_BOUNDARY = 0.95  # the share of a slack or a multiplier that one step may use up
+FAR = 30  # the growth of a slack, from its start, at which it may be on its way to infinity
 NEAR = 1e-2  # a relative step so short that only rounding keeps Newton from shortening it
 
 
@@ -26,6 +28,7 @@ class CentralPoint(NamedTuple):
     """The point, with what its derivatives need. If none was `found`, all is finite and inert."""
 
     found: Flag
+    lost: Flag  # none was found, and nothing shows that there is none
     x: Float[Array, " n"]
     multipliers: Float[Array, " k"]
     slacks: Slacks  # 1 where there is none
@@ -44,19 +47,38 @@ class Iterate(NamedTuple):
     error: Scalar  # the largest relative change of a slack or a dual that the last step asked for
     previous_error: Scalar
     steps_taken: Index
+    escaping: Bool[Array, "s k"]  # the slacks that, far out, grew along a ray that no limit stops
 
 
 def find_centre(engine: Engine, inputs: tuple[Data, Result, Scalar]) -> CentralPoint:
-    """It finds nothing if there is no path, as when the set of minimisers is unbounded."""
+    """There is no path if the set of minimisers is unbounded, and the iterates then escape.
+
+    Limits that together imply an equality leave no interior. A second search keeps a trace of the
+    start's offsets, which gives them one.
+    """
     data, optimum, mu = inputs
     barrier, system, step, slacks, offsets = engine.barrier_around(data, optimum, mu)
     usable = (optimum.status == Status.SOLVED) & (mu > 0) & (mu < jnp.inf)
-    if barrier.weights is not None:  # a slack without a price would grow for ever
-        usable &= every(~barrier.present[2:] | (barrier.kink_width > 0))
-    far, duals = jnp.full_like(mu, jnp.inf), barrier.central_duals(slacks)
-    start = Iterate(system, step, slacks, offsets, duals, far, far, jnp.int32(0))
-    end = _newton(barrier, start, usable)
+    problem, scaling, far = stack(data), optimum.scaling, jnp.full_like(mu, jnp.inf)
+    duals, none = barrier.central_duals(slacks), jnp.zeros_like(barrier.present)
+    start = Iterate(system, step, slacks, offsets, duals, far, far, jnp.int32(0), none)
+    norms = problem.norms(scaling)
+    norms = jnp.where(norms > 0, norms, 1)
+    terms = problem.gradient_sizes(jnp.abs(optimum.x)) + problem.combined_sizes(optimum.multipliers)
+    least_duals = data_noise(step.dtype) * largest(terms * scaling) / norms
 
+    def search(last: tuple[Index, CentralPoint]) -> tuple[Index, CentralPoint]:
+        removed = jnp.where(last[0] == 0, offsets, (1 - least_interior(step.dtype)) * offsets)
+        end = _newton(barrier, start._replace(offsets=removed), norms)
+        return last[0] + 1, _centre_at(end, barrier, optimum, least_duals)
+
+    nothing = _centre_at(start, barrier, optimum, least_duals)._replace(lost=usable)
+    return while_loop(lambda last: last[1].lost & (last[0] < 2), search, (jnp.int32(0), nothing))[1]
+
+
+def _centre_at(
+    end: Iterate, barrier: Barrier, optimum: Result, least_duals: Float[Array, " k"]
+) -> CentralPoint:
     rows = barrier.eliminated(end.slacks, barrier.central_duals(end.slacks))
     multipliers = rows.mean(barrier.of_parts(end.slacks))
     response, move, multipliers, fits = end.system.finished(end.step, multipliers)
@@ -64,17 +86,25 @@ def find_centre(engine: Engine, inputs: tuple[Data, Result, Scalar]) -> CentralP
 
     # The derivatives are taken in the data's type, which may have the smaller range.
     fits &= largest(jnp.concatenate([x, end.slacks.ravel(), rows.curvature])) * least < 1
-    found = (end.error < NEAR) & fits & every(end.slacks > least)
-    point = x, multipliers + barrier.capped, end.slacks
-    centre = CentralPoint(found, *point, mu, barrier.present, optimum.active < 0, response)
+    # An escape can also end where the rounding of the cost acts as a price.
+    fits &= ~some(end.escaping & (end.duals < least_duals))
+    found = _has_converged(end) & fits & every(end.slacks > least)
+    point = x, multipliers + barrier.capped, end.slacks, barrier.mu
+    centre = CentralPoint(found, found, *point, barrier.present, optimum.active < 0, response)
     centre = jax.tree.map(lambda leaf: jnp.where(found, leaf, jnp.zeros_like(leaf)), centre)
-    return centre._replace(slacks=jnp.where(found, end.slacks, 1))
+    return centre._replace(
+        lost=~found & ~some(end.escaping), slacks=jnp.where(found, end.slacks, 1)
+    )
 
 
-def _newton(barrier: Barrier, start: Iterate, usable: Flag) -> Iterate:
+def _newton(barrier: Barrier, start: Iterate, norms: Float[Array, " k"]) -> Iterate:
     """Primal-dual steps on `slack * dual = mu`, each with one factor."""
-    mu, present, dtype = barrier.mu, barrier.present, start.step.dtype
-    enough = max(target_tol(default_tol(dtype), dtype), data_noise(dtype))
+    mu, present = barrier.mu, barrier.present
+
+    def escaping(slacks: Slacks, changes: Slacks) -> Bool[Array, "s k"]:
+        moves = changes / norms
+        runs = (slacks > FAR * start.slacks) & (changes > NEAR * slacks)
+        return runs & every(-moves <= clearly_nonzero(moves.dtype) * largest(runs * moves))
 
     def newton_step(last: Iterate) -> Iterate:
         system, step, slacks, offsets, duals, *_ = last
@@ -94,10 +124,18 @@ def _newton(barrier: Barrier, start: Iterate, usable: Flag) -> Iterate:
             jnp.where(every(jnp.isfinite(direction)), error, jnp.nan),
             last.error,
             last.steps_taken + 1,
+            last.escaping | escaping(slacks, changes),
         )
 
     def running(last: Iterate) -> Flag:
-        stalled = (last.error < NEAR) & (last.error >= last.previous_error)
-        return usable & (last.error > enough) & ~stalled & (last.steps_taken < MAX_NEWTON_STEPS)
+        return (
+            ~_has_converged(last) & ~jnp.isnan(last.error) & (last.steps_taken < MAX_NEWTON_STEPS)
+        )
 
     return while_loop(running, newton_step, start)
+
+
+def _has_converged(last: Iterate) -> Flag:
+    dtype = last.step.dtype
+    stalled = (last.error < NEAR) & (last.error >= last.previous_error)
+    return stalled | (last.error <= max(target_tol(default_tol(dtype), dtype), data_noise(dtype)))

@@ -50,7 +50,10 @@ def read_smoothing(smoothing: Any, dtype: Any) -> Scalar | None:
 def with_smoothing(
     data: Data, result: Result, solution: Solution, mu: Scalar | None, needs: Needs
 ) -> Solution:
-    """Give one problem's result the path's derivatives. Without a path, it keeps its own."""
+    """Give one problem's result the path's derivatives.
+
+    Without a path it keeps its own. If there is one that was not found, they are NaN.
+    """
     if mu is None:
         return solution
     inputs = lax.stop_gradient((data, result, mu))
@@ -63,7 +66,7 @@ def with_smoothing(
     of_kinks = solution.z_box if layout.kinks and not layout.bounded else None
     multipliers = layout.join(solution.y, solution.z, solution.z_box, zero, of_kinks)
     exact = solution.x, multipliers, solution.objective
-    model = select(valid, select(centre.found, smooth, exact), (zero, zero, zero))
+    model = select(valid, select(centre.found | centre.lost, smooth, exact), (zero, zero, zero))
     return at_point(solution, layout, _moving_like(model, exact))
 
 
@@ -125,7 +128,15 @@ def _movement(
     dobjective += lax.dot(multipliers, shift - within) + jnp.sum(duals[2:] * dslacks[2:])
     widening = jnp.stack([of_lower, of_upper]) * (dupper - dlower)
     dslacks += jnp.where(present, jnp.pad(widening, ((0, len(slacks) - 2), (0, 0))), 0)
-    return dx, du, dobjective, dslacks
+    # Straight from every entry of the data, since a NaN sent through the solve may be masked.
+    unknown = (
+        jnp.where(centre.lost, jnp.nan, 0 * centre.mu) * change_of(_total, (data, mu), change)[1]
+    )
+    return dx + unknown, du + unknown, dobjective + unknown, dslacks
+
+
+def _total(tree: Any) -> Scalar:
+    return jnp.stack([jnp.where(jnp.isfinite(a), a, 0).sum() for a in jax.tree.leaves(tree)]).sum()
 
 
 def _shares_of_limits(centre: CentralPoint, curvatures: Float[Array, "2 k"]) -> Float[Array, "2 k"]:

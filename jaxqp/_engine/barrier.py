@@ -27,7 +27,7 @@ class NewtonSystem(Protocol):
         """Factored anew; Newton's direction; and how that moves the constraints' values."""
 
     def finished(self, step: Array, multipliers: PerConstraint) -> tuple[Any, Array, Array, Flag]:
-        """A `Response`; x less the optimum; all multipliers; whether the data's type holds it."""
+        """A `Response`; x less the optimum; all multipliers; whether rounding spares them."""
 
 
 class Response(Protocol):
@@ -56,12 +56,14 @@ class Barrier(NamedTuple):
 
     @staticmethod
     def of(problem: Stacked, limited: Bool[Array, "2 k"], capped: Array, mu: Scalar) -> "Barrier":
-        """`limited` says which limits have a slack."""
+        """`limited` says which limits have a slack. A row that is free to violate has none."""
         if problem.caps is None:
             return Barrier(limited, None, None, capped, mu)
+        counts = problem.caps + (0 if problem.stiffness is None else problem.stiffness) > 0
         priced = problem.soft & jnp.isfinite(jnp.stack([problem.upper, problem.lower]))
         weights = jnp.where(problem.soft, problem.caps, 0)
-        return Barrier(jnp.concatenate([limited, priced]), weights, problem.stiffness, capped, mu)
+        present = jnp.concatenate([limited, priced]) & counts
+        return Barrier(present, weights, problem.stiffness, capped, mu)
 
     @property
     def kink_width(self) -> PerConstraint:
@@ -80,12 +82,18 @@ class Barrier(NamedTuple):
         duals = self.central_duals(slacks)
         return part_multipliers(duals, slacks, self.weights, self.stiffness, self.capped)
 
-    def slacks_at(self, problem: Stacked, room: Room) -> Slacks:
-        """For a point that is strictly within its hard limits."""
+    def start(
+        self, problem: Stacked, room: Room, margin: PerConstraint
+    ) -> tuple[Slacks, PerConstraint]:
+        """Slacks for values at least `margin` inside the hard limits, and how far off those are."""
+        width = jnp.where(problem.soft, problem.upper - problem.lower, room[0] + room[1])
+        margin, moves = jnp.minimum(margin, width / 2), self.present[:2] & ~problem.soft
+        inside = jnp.where(moves, jnp.clip(room, margin, width - margin), room)
+        moved = jnp.where(moves, inside, 0) - jnp.where(moves, room, 0)
         if self.weights is not None:
-            of_soft = _soft_slacks(room, problem.upper - problem.lower, self.kink_width)
-            room = jnp.where(problem.soft, of_soft, jnp.concatenate([room, room]))
-        return jnp.where(self.present, room, 1)
+            of_soft = _soft_slacks(room, width, self.kink_width)
+            inside = jnp.where(problem.soft, of_soft, jnp.concatenate([inside, inside]))
+        return jnp.where(self.present, inside, 1), jnp.where(room[0] < room[1], moved[0], -moved[1])
 
 
 def reach(slacks: Slacks, shrinkage: Slacks) -> Scalar:

@@ -93,17 +93,12 @@ def barrier_around(
     barrier = Barrier.of(problem, (room < jnp.inf) & (width > 0) & (norms > 0), capped, mu)
 
     # About as far as the path would be from each limit, if that were the only one.
-    margin = jnp.minimum(mu / (jnp.abs(optimum.multipliers) + jnp.sqrt(mu) / norms), width / 2)
-    inside = jnp.where(problem.soft, room, jnp.clip(room, margin, width - margin))
-    inside = jnp.where(room < jnp.inf, inside, room)
-    moved = jnp.where(room < jnp.inf, inside - room, 0)
-    offsets = jnp.where(room[0] < room[1], moved[0], -moved[1])
-    offsets = jnp.where(barrier.present[0] | barrier.present[1], offsets, 0)
+    margin = mu / (jnp.abs(optimum.multipliers) + jnp.sqrt(mu) / norms)
 
     structure = structure_of(None, structure_inputs(data))
     gradient = problem.gradient(x) + problem.combine(capped)
     system = NaturalSystem(problem, structure, gradient, scaling, values, optimum.multipliers)
-    return barrier, system, jnp.zeros_like(x), barrier.slacks_at(problem, inside), offsets
+    return barrier, system, jnp.zeros_like(x), *barrier.start(problem, room, margin)
 
 
 def _factor(structure: Structure, inputs: tuple[Data, NaturalResponse]) -> Factor:
