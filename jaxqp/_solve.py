@@ -40,7 +40,7 @@ class QP(Data):
         Q: (..., n, n), positive semidefinite where `A x = b` holds; its symmetric part is used. A
             scalar is that multiple of the identity, so 0 gives a linear program, and a flat array
             is the diagonal. A `Diagonal` or a `LowRank` keeps its structure.
-        c: (..., n), the linear cost.
+        c: (..., n), the linear cost. `inf` fixes a variable at its `lb`, and `-inf` at its `ub`.
         A: (..., p, n), the rows of the equalities. A flat array is one row.
         b: (..., p), their right-hand side.
         G: (..., m, n), the rows of the inequalities. A flat array is one row.
@@ -156,7 +156,7 @@ def solve(
         Q: (..., n, n), positive semidefinite where `A x = b` holds; its symmetric part is used. A
             scalar is that multiple of the identity, so 0 gives a linear program, and a flat array
             is the diagonal. A `Diagonal` or a `LowRank` keeps its structure.
-        c: (..., n), the linear cost.
+        c: (..., n), the linear cost. `inf` fixes a variable at its `lb`, and `-inf` at its `ub`.
         A: (..., p, n), the rows of the equalities. A flat array is one row.
         b: (..., p), their right-hand side.
         G: (..., m, n), the rows of the inequalities. A flat array is one row.

@@ -262,13 +262,6 @@ def test_masks_and_offsets(dtype, solver):
     assert_allclose(solution.x, [*expected, expected[0], *np.full((2, N), 1 / N)], atol=1e-6)
 
 
-def test_an_infinite_score_is_invalid_and_the_message_says_how_to_mask():
-    scores = np.where(np.arange(N) == 3, -np.inf, 0)
-    with pytest.warns(jaxqp.SolveWarning, match="c holds an infinity.*To mask a score"):
-        solution = jaxqp.nn.Projection(A=np.ones(N), b=1, lb=0)(scores)
-    assert np.isfinite(solution).all()
-
-
 def test_constraints_that_x_cannot_leave_have_their_derivative():
     """An equality as two rows; then bounds that a row holds at zero; then a true kink."""
     half = np.arange(N) < N // 2

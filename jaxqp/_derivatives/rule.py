@@ -20,6 +20,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -34,7 +35,7 @@ from .._dense.engine import DENSE
 from .._engine.result import Result
 from .._engine.task import Engine
 from .._model.data import Data
-from .._model.layout import Layout, price_of_crossing, stack
+from .._model.layout import Layout, pressed, price_of_crossing, stack
 from .._model.solution import Solution, Status
 from .._model.stacked import NO_LIMIT, Stacked
 
@@ -73,7 +74,11 @@ def at_point(solution: Solution, layout: Layout, point: Point) -> Solution:
 
 def finite(data: Data) -> Data:
     """A failed problem's NaN times its zero derivative would reach the arrays that it shares."""
-    return jax.tree.map(lambda a: jnp.nan_to_num(a, posinf=NO_LIMIT, neginf=-NO_LIMIT), data)
+    tame = jax.tree.map(lambda a: jnp.nan_to_num(a, posinf=NO_LIMIT, neginf=-NO_LIMIT), data)
+    if (side := pressed(data)) is None:
+        return tame
+    # `stack` has to see the infinite costs that fix variables, and takes them out itself.
+    return eqx.tree_at(lambda data: data.c, tame, jnp.where(side != 0, data.c, tame.c))
 
 
 def change_of(function: Callable[[Any], Any], at: Any, change: Any) -> Any:

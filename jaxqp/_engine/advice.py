@@ -29,8 +29,9 @@ ADVICE = {
         " sign, pass the whole symmetric matrix, or build it as L @ L.T"
     ),
     Status.INVALID_INPUT: (
-        "the data holds a NaN, an infinity outside the limits, a limit that is infinite on the"
-        " wrong side, or a negative penalty, weight or damping. Check what computed it"
+        "the data holds a NaN, an infinity in a matrix, an infinite cost that no bound stops, a"
+        " limit that is infinite on the wrong side, or a negative penalty, weight or damping. Check"
+        " what computed it"
     ),
     Status.MAX_STEPS: "the steps ran out. Raise the solver's `max_steps`, or give a `warm_start`",
     Status.INACCURATE: (
@@ -47,8 +48,8 @@ WITHOUT_FALLBACK = (
 )
 TO_MAXIMISE = "jaxqp minimises; to maximise, negate Q and c"
 TO_MASK = (
-    "To mask a score, use a large finite number such as -1e9 or the type's lowest, or give its"
-    " variable equal bounds"
+    "An infinite cost fixes its variable at a bound, so `inf` needs a finite `lb`, and `-inf` a"
+    " finite `ub`"
 )
 CUT_TO_FLOAT32 = (
     "The data was float64 but was cut to float32, because JAX's x64 mode is off. That may be the"
@@ -58,6 +59,7 @@ _UPPER_LIMITS, _LOWER_LIMITS = (
     ("b", "h", "ub", "x_ub", "u_ub"),
     ("b", "h_lower", "lb", "x_lb", "u_lb"),
 )
+_BOUNDS_OF = {"c": ("lb", "ub"), "r": ("u_lb", "u_ub")}
 
 
 class Context(NamedTuple):
@@ -119,7 +121,7 @@ def _diagnosis(
 ) -> tuple[str, bool]:
     text, is_precision = _general(code, context)
     if code == Status.INVALID_INPUT:
-        found = [(name, fetch(name, at)) for name in context.names for at in members]
+        found = [(name, _suspect(fetch, name, at)) for name in context.names for at in members]
         seen = [(name, array) for name, array in found if array is not None]
         faults = {f"{name} {fault}": fault for name, a in seen for fault in _faults(name, a)}
         if faults:
@@ -161,6 +163,15 @@ def _size_and_remedy(lowest: float, highest: float) -> str:
 
 def _of_member(fetch: Fetch, at: tuple[int, ...], name: str) -> np.ndarray | None:
     return fetch(name, at)
+
+
+def _suspect(fetch: Fetch, name: str, at: tuple[int, ...]) -> np.ndarray | None:
+    """A member's array, without the infinite costs that fix a variable at a bound."""
+    array = fetch(name, at)
+    for bound, cost in zip(_BOUNDS_OF.get(name, ()), (np.inf, -np.inf), strict=False):
+        if array is not None and (limits := fetch(bound, at)) is not None:
+            array = np.where((array == cost) & (np.abs(limits) < NO_LIMIT), 0, array)
+    return array
 
 
 def _faults(name: str, array: np.ndarray) -> list[str]:

@@ -11,7 +11,7 @@ from .._backend.vectors import Flag, Index, every, inner, largest
 from .._checks.optimality import Candidate, check_optimum
 from .._checks.screen import Screened
 from .._model.data import Data
-from .._model.layout import Layout, price_of_crossing
+from .._model.layout import Layout, pressed, price_of_crossing
 from .._model.solution import RUNNING, Certificate, Residuals, Solution, Status
 from .._model.stacked import Saturated, Stacked
 from .._tolerances import data_noise, is_widened
@@ -118,6 +118,8 @@ def to_solution(data: Data, given: Stacked, result: Result) -> Solution:
     """With the objective and the residuals of `given`, which is `stack(data)`."""
     layout, x, multipliers = Layout.of(data), result.x, result.multipliers
     _, active, active_box = layout.split(result.active.astype(jnp.int32))
+    if (side := pressed(data)) is not None:  # whatever the sign of the multiplier without that cost
+        active_box = jnp.where(side != 0, side.astype(jnp.int32), active_box)
 
     gradient, violations = given.gradient(x), jnp.maximum(given.violations(given.values(x)), 0)
     # What the penalties add to the primal objective, and take from the dual one.

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Shaped
 from .._backend.vectors import Scalar
 from .cost import Cost, cost_of
 from .data import Data
-from .stacked import Stacked, with_infinities
+from .stacked import Stacked, fixed_at, pressed_side, with_infinities
 
 
 class Layout(eqx.Module):
@@ -86,7 +86,8 @@ def stack(data: Data, prepared: Cost | None = None) -> Stacked:
     """The stacked form of one problem. Its cost's curvature may be `prepared` already.
 
     A soft constraint whose limits cross costs the same as with them swapped, plus
-    `price_of_crossing`. Its quadratic penalty then also raises its cap.
+    `price_of_crossing`. Its quadratic penalty then also raises its cap. A variable that an
+    infinite cost presses against a hard bound has equal bounds, and no cost.
     """
     problem = stack_as_given(data, prepared)
     if len(Layout.of(data).soft_sides) < 2:
@@ -107,13 +108,34 @@ def stack_as_given(data: Data, prepared: Cost | None = None) -> Stacked:
     layout, cost, infinity = Layout.of(data), cost_of(data.Q), jnp.array(jnp.inf, data.c.dtype)
     cost = cost if prepared is None else cost.with_curvature(prepared)
     origin = jnp.zeros_like(data.c) if data.l1_origin is None else data.l1_origin
+    c, lb, ub, side = data.c, data.lb, data.ub, pressed(data)
+    if side is not None:
+        c, lb, ub = fixed_at(side, c, *_bounds(data))
     return Stacked(
-        cost.objective(data.c),
-        cost.row_map(data.A, data.G, data.c, bool(layout.kinks)),
-        with_infinities(layout.join(data.b, data.h_lower, data.lb, -infinity, origin)),
-        with_infinities(layout.join(data.b, data.h, data.ub, infinity, origin)),
+        cost.objective(c),
+        cost.row_map(data.A, data.G, c, bool(layout.kinks)),
+        with_infinities(layout.join(data.b, data.h_lower, lb, -infinity, origin)),
+        with_infinities(layout.join(data.b, data.h, ub, infinity, origin)),
         *(_prices(data, layout) if layout.soft_sides else ()),
     )
+
+
+def pressed(data: Data) -> Float[Array, " n"] | None:
+    """The side of the hard bound at which an infinite cost fixes each variable, or else zero.
+
+    It is None for a problem without bounds.
+    """
+    if data.lb is None and data.ub is None:
+        return None
+    side, layout = pressed_side(data.c, *_bounds(data)), Layout.of(data)
+    if not layout.soft_sides:
+        return side
+    return jnp.where(layout.split(_prices(data, layout)[0])[2] == jnp.inf, side, 0)
+
+
+def _bounds(data: Data) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    far = jnp.full_like(data.c, jnp.inf)
+    return -far if data.lb is None else data.lb, far if data.ub is None else data.ub
 
 
 def crossed(given: Stacked) -> Bool[Array, " k"]:

@@ -198,3 +198,16 @@ def row_norms(rows: Rows, scaling: Vector, bounded: bool) -> Float[Array, " k"]:
 def with_infinities(limits: Float[Array, " k"]) -> Float[Array, " k"]:
     """Read 1e20 and beyond as no limit, as other solvers do."""
     return jnp.where(limits >= NO_LIMIT, jnp.inf, jnp.where(limits <= -NO_LIMIT, -jnp.inf, limits))
+
+
+def pressed_side(c: Vector, lb: Vector, ub: Vector) -> Vector:
+    """The side of the finite bound against which an infinite cost presses a variable, or zero."""
+    at_upper = (c == -jnp.inf) & (jnp.abs(ub) < NO_LIMIT)
+    at_lower = (c == jnp.inf) & (jnp.abs(lb) < NO_LIMIT)
+    return at_upper.astype(c.dtype) - at_lower.astype(c.dtype)
+
+
+def fixed_at(side: Vector, c: Vector, lb: Vector, ub: Vector) -> tuple[Vector, Vector, Vector]:
+    """c, lb and ub with each pressed variable fixed at no cost. Bounds that cross stay crossed."""
+    lower = jnp.where((side > 0) & (lb <= ub), ub, lb)
+    return jnp.where(side != 0, 0, c), lower, jnp.where((side < 0) & (lb <= ub), lb, ub)

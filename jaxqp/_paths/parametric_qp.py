@@ -13,7 +13,7 @@ from .._engine.reporting import concrete
 from .._homotopy.line import Line
 from .._model.data import Data, arrays_of, batch_of, ranks_of
 from .._model.inputs import as_array, batch_shape, check_shape
-from .._model.layout import Layout, stack_as_given
+from .._model.layout import Layout, pressed, stack_as_given
 
 
 class ParametricQP(NamedTuple):
@@ -39,11 +39,15 @@ class ParametricQP(NamedTuple):
     def line(self) -> Line:
         origin, layout, rate = stack_as_given(self.qp), Layout.of(self.qp), self.rates.get
         zero = jnp.zeros_like(self.start)
-        dlower = layout.join(rate("b"), rate("h_lower"), rate("lb"), zero)
-        dupper = layout.join(rate("b"), rate("h"), rate("ub"), zero)
+        dc, dlb, dub = (rate(name, jnp.zeros_like(origin.c)) for name in ("c", "lb", "ub"))
+        if (side := pressed(self.qp)) is not None:  # such a variable stays on its bound
+            dc = jnp.where(side != 0, 0, dc)
+            dlb, dub = jnp.where(side > 0, dub, dlb), jnp.where(side < 0, dlb, dub)
+        dlower = layout.join(rate("b"), rate("h_lower"), dlb, zero)
+        dupper = layout.join(rate("b"), rate("h"), dub, zero)
         return Line(
             origin,
-            rate("c", jnp.zeros_like(origin.c)),
+            dc,
             jnp.where(jnp.isfinite(origin.lower), dlower, 0),
             jnp.where(jnp.isfinite(origin.upper), dupper, 0),
             moves_equalities="b" in self.rates,

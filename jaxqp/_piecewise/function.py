@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from .._backend.vectors import Scalar, inner
 from .._methods.proximal_multipliers import sosnowski
-from .._model.stacked import Stacked, with_infinities
+from .._model.stacked import Stacked, fixed_at, pressed_side, with_infinities
 
 Arrays = dict[str, Array]  # those that `solve_piecewise` was given, by name
 
@@ -19,7 +19,8 @@ def stack(arrays: Arrays) -> Stacked:
     lower = jnp.concatenate([b, jnp.full(len(h) + 1, -jnp.inf, c.dtype)])
     upper = jnp.concatenate([b, h, none[:1]])
     bounds = with_infinities(arrays.get("lb", -none)), with_infinities(arrays.get("ub", none))
-    return sosnowski.soft_program(c, jnp.concatenate(rows), (lower, upper), bounds)
+    c, lb, ub = fixed_at(pressed_side(c, *bounds), c, *bounds)
+    return sosnowski.soft_program(c, jnp.concatenate(rows), (lower, upper), (lb, ub))
 
 
 def objective(problem: Stacked, x: Float[Array, " n"], pieces: Float[Array, " m"]) -> Scalar:

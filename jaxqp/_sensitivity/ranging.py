@@ -12,9 +12,9 @@ from .._homotopy.step import initial_state
 from .._homotopy.updates import Scales
 from .._linalg.face import refine
 from .._model.data import Data
-from .._model.layout import Layout, stack_as_given
+from .._model.layout import Layout, pressed, stack_as_given
 from .._model.solution import Status
-from .._model.stacked import Stacked
+from .._model.stacked import Stacked, with_infinities
 from .._tolerances import data_noise, is_widened
 
 
@@ -22,8 +22,12 @@ def ranges_of(data: Data, result: Result) -> dict[str, Array]:
     """The ranges, and `degenerate`, by their names in `Sensitivity`."""
     problem, layout = stack_as_given(data), Layout.of(data)
     scales, equality = Scales.of(problem, result.scaling), indices(problem.k) < layout.p
+    if (
+        side := pressed(data)
+    ) is not None:  # the two bounds that an infinite cost joins move as one
+        equality |= layout.join(None, None, side != 0, jnp.array(False))
     state, rooms = _at_optimum(problem, result, swapped_rows(data), scales)
-    of_costs, of_limits = _allowances(problem, layout, scales, state, rooms)
+    of_costs, of_limits = _allowances(problem, layout, equality, scales, state, rooms)
 
     # A limit outside the working set can move away without end, and up to its constraint's value.
     limits, away = both(problem.upper, problem.lower), jnp.full_like(result.multipliers, jnp.inf)
@@ -35,18 +39,34 @@ def ranges_of(data: Data, result: Result) -> dict[str, Array]:
     upper, lower = jnp.split(jnp.where(rooms.working | both(equality), moved, free), 2, axis=1)
     # Rounding must not carry a range past a hard constraint's other limit.
     upper = jnp.where(equality | problem.soft, upper, jnp.maximum(upper, problem.lower))
-    lower = jnp.where(problem.soft, lower, jnp.minimum(lower, problem.upper))
+    lower = jnp.where(equality | problem.soft, lower, jnp.minimum(lower, problem.upper))
 
     (b, h, ub), (_, h_lower, lb) = layout.split(upper), layout.split(lower)
     if not layout.bounded:
         infinite = jnp.full_like(state.x, jnp.inf)
         lb, ub = jnp.stack([-infinite, state.x]), jnp.stack([state.x, infinite])
     ranges = dict(c=problem.c + of_costs, b=b, h=h, h_lower=h_lower, lb=lb, ub=ub)
+    if side is not None:
+        ranges |= _with_pressed(ranges, data, side, state.x)
     touching = (rooms.left == 0) & ~per_room(problem, both(equality))
     stuck = jnp.any(of_costs == 0) | jnp.any((of_limits == 0) & equality)
     solved = result.status == Status.SOLVED
     found = {f"{name}_range": jnp.where(solved, ends.T, jnp.nan) for name, ends in ranges.items()}
     return found | {"degenerate": solved & (jnp.any(touching) | stuck)}
+
+
+def _with_pressed(
+    ranges: dict[str, Array], data: Data, side: Float[Array, " n"], x: Float[Array, " n"]
+) -> dict[str, Array]:
+    """An infinite cost stays so. Its bound can move up to the other one, which can move up to x."""
+    far = jnp.full_like(x, jnp.inf)
+    lb = jnp.minimum(ranges["lb"], far if data.ub is None else with_infinities(data.ub))
+    ub = jnp.maximum(ranges["ub"], -far if data.lb is None else with_infinities(data.lb))
+    return dict(
+        c=jnp.where(side != 0, data.c, ranges["c"]),
+        lb=jnp.where(side > 0, jnp.stack([-far, x]), jnp.where(side < 0, lb, ranges["lb"])),
+        ub=jnp.where(side < 0, jnp.stack([x, far]), jnp.where(side > 0, ub, ranges["ub"])),
+    )
 
 
 def _at_optimum(
@@ -68,11 +88,16 @@ def _at_optimum(
 
 
 def _allowances(
-    problem: Stacked, layout: Layout, scales: Scales, state: HomotopyState, rooms: Rooms
+    problem: Stacked,
+    layout: Layout,
+    equality: Bool[Array, " k"],
+    scales: Scales,
+    state: HomotopyState,
+    rooms: Rooms,
 ) -> tuple[Float[Array, "2 n"], Float[Array, "2 k"]]:
     """How far each cost and each working limit can fall, and rise."""
     n, count, dtype = problem.n, problem.n + problem.k, state.x.dtype
-    side, equality = state.basis.side, indices(problem.k) < layout.p
+    side = state.basis.side
     needed = jnp.concatenate([jnp.ones(n, bool), (side != 0) | equality])
 
     def allowance(number: Index) -> Scalar:
