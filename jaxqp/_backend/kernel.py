@@ -19,6 +19,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from .broadcast import Axes, batch_axes, broadcastable, vary_alike
 from .concrete import concrete
+from .debugging import unwatched
 from .deferred import finish_members
 from .form import Batching
 from .hooks import warn_of_missing
@@ -36,6 +37,7 @@ def run_program(program: Program, inputs: Any, ranks: Any = None) -> Any:
     return results.unflatten(_kernel.bind(*arrays, call=call, axes=axes, kept=kept))
 
 
+@unwatched
 def run_at_once(program: Program, inputs: Any, ranks: Any) -> Any:
     """`run_program` for inputs that have values, with far less Python to a call."""
     if program.first is None:
@@ -182,6 +184,7 @@ def _lower(on_cpu: bool, context: Any, *operands: Any, call: Call, axes: Any, ke
         return lower(context, *operands)
 
 
+@unwatched
 def _evaluate(*arrays: jax.Array, call: Call, axes: Any, kept: Any) -> Sequence[jax.Array]:
     """Outside `jit` the results have values, so Python can decide what else to compile."""
     arrays = tuple(a if isinstance(a, jax.Array) else jax.device_put(a) for a in arrays)

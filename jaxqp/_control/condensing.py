@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from .._backend.broadcast import over_leading_axes
 from .._backend.form import full_precision
+from .._backend.partitioning import any_sharding
 from .._backend.sweeps import at_stage, sweep
 from .._backend.vectors import Index
 from .._driver import find_optimum
@@ -38,6 +39,7 @@ def condensing_pays(data: ControlData, sizes: Sizes) -> bool:
     return has_limits and sizes.horizon >= LEAST_STAGES and sizes.horizon * sizes.nu <= MOST_INPUTS
 
 
+@any_sharding
 @functools.partial(jax.jit, static_argnames="sizes")
 @full_precision
 def condensed_guess(data: ControlData, sizes: Sizes) -> WarmStart:

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from .._backend.broadcast import over_leading_axes
 from .._backend.form import full_precision
+from .._backend.partitioning import any_sharding
 from .._model.data import Data, arrays_of, from_checked
 from .._model.shapes import AXES
 from .._model.solution import Solution, WarmStart
@@ -19,6 +20,7 @@ from .data import ControlData
 from .stacking import joined_blocks
 
 
+@any_sharding
 @jax.jit
 @full_precision
 def dense_problem(data: ControlData, guess: WarmStart | None) -> tuple[Data, WarmStart | None]:
@@ -46,6 +48,7 @@ def dense_problem(data: ControlData, guess: WarmStart | None) -> tuple[Data, War
     return from_checked(arrays, False), guess
 
 
+@any_sharding
 @jax.jit
 def with_bounds_restored(data: ControlData, solution: Solution) -> Solution:
     if not _has_soft_bounds(data):

@@ -6,6 +6,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from .._backend.devices import read_mesh
+from .._backend.partitioning import any_sharding
 from .._batch import solve_batch
 from .._engine.reporting import report
 from .._methods.base import Method
@@ -106,9 +107,10 @@ def solve_mpc(
     given |= dict(row_penalty=row_penalty, row_quadratic_penalty=row_quadratic_penalty)
     arrays, shapes, was_cut = read_control(given, horizon)
     sizes = Sizes.of(dict(shapes), int(horizon))
-    arrays, data = stacked(arrays, shapes, sizes)
+    arrays, data = any_sharding(stacked)(arrays, shapes, sizes)
     method = STRUCTURED_DEFAULT if solver is None else read_method(solver)
-    guess = None if warm_start is None else as_guess(_checked_plan(warm_start, sizes), sizes)
+    earlier = None if warm_start is None else _checked_plan(warm_start, sizes)
+    guess = None if earlier is None else any_sharding(as_guess)(earlier, sizes)
     if guess is None and solver is None and mesh is None and condensing_pays(data, sizes):
         guess = condensed_guess(data, sizes)
     guess, mu = read_warm_start(guess, data), read_barrier(smoothing, data.c.dtype)
@@ -120,7 +122,7 @@ def solve_mpc(
         dense, guess = dense_problem(data, guess)
         solution = solve_batch(dense, guess, mu, method, read_mesh(mesh))
         solution = with_bounds_restored(data, solution)
-    plan = as_plan(solution, arrays, sizes)
+    plan = any_sharding(as_plan)(solution, arrays, sizes)
     arrays |= {name: getattr(plan.certificate, name.partition(".")[2]) for name in PROOFS}
     details: dict[str, Any] = {"ranks": _RANKS, "conflict": limits_in_conflict, "advice": ADVICE}
     return report(

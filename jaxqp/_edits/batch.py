@@ -9,8 +9,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._backend.broadcast import over_leading_axes
+from .._backend.debugging import unwatched
 from .._backend.kernel import run_kernel, run_with_fallback
 from .._backend.matrices import symmetric_part
+from .._backend.partitioning import any_sharding
 from .._backend.vectors import Flag
 from .._dense.engine import solve_by_fallback
 from .._derivatives.rule import Needs, with_derivatives
@@ -73,6 +75,8 @@ def solve_and_keep(
     return _keep(qp, solution, result, method)
 
 
+@unwatched
+@any_sharding
 @jax.jit
 def _keep(qp: QP, solution: Solution, result: Result, method: Method) -> tuple[Kept, Array]:
     def keep_one(data: Data, solution: Solution, result: Result) -> Kept:
@@ -88,6 +92,8 @@ def _keep(qp: QP, solution: Solution, result: Result, method: Method) -> tuple[K
     return kept, over_leading_axes(factor_one, (qp.Q,), (2,))
 
 
+@unwatched
+@any_sharding
 @functools.partial(jax.jit, static_argnames="fall_back")
 def apply_edit(
     old: QP,

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._backend.broadcast import over_leading_axes
 from .._backend.kernel import run_kernel
+from .._backend.partitioning import any_sharding
 from .._backend.vectors import Scalar, take
 from .._driver import find_optimum
 from .._engine.reporting import concrete, report, warn, warn_if_triangular
@@ -164,11 +165,13 @@ def solve_path(
     return report(path, path.status, throw=throw, problem=qp, solver=method)
 
 
+@any_sharding
 @jax.jit
 def _at_start(parametric: ParametricQP) -> QP:
     return QP(**arrays_of(lax.stop_gradient(parametric.at(parametric.start))))
 
 
+@any_sharding
 @functools.partial(jax.jit, static_argnames="max_pieces")
 def _trace_batch(
     parametric: ParametricQP, first: Data, start: Result, method: Method, max_pieces: int
@@ -202,6 +205,7 @@ def _trace(
     return traced, start.scaling, start.status == Status.SOLVED
 
 
+@any_sharding
 @jax.jit
 def _evaluate(path: Path, t: Array) -> Solution:
     def at_all(path: Path) -> Solution:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._backend.broadcast import over_leading_axes
 from .._backend.kernel import run_kernel
+from .._backend.partitioning import any_sharding
 from .._derivatives.rule import Needs, with_derivatives
 from .._driver import find_optimum
 from .._engine.reporting import concrete, report, warn_if_triangular
@@ -97,6 +98,7 @@ def sensitivity(qp: QP, *, solver: Method | None = None, throw: bool = False) ->
     return report(found, found.status, throw=throw, problem=qp, solver=method)
 
 
+@any_sharding
 @jax.jit
 def _analyse(qp: QP, solution: Solution, result: Result, method: Method) -> dict[str, Any]:
     def analyse_one(data: Data, solution: Solution, result: Result) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._backend.broadcast import over_leading_axes
+from .._backend.partitioning import any_sharding
 from .._backend.vectors import indices, largest, take
 from .._derivatives.rule import Needs, with_derivatives
 from .._driver import find_optimum
@@ -122,6 +123,7 @@ def trace(
     return report(Trace(**run, qp=qp), status, throw=False, problem=qp, solver=method)
 
 
+@any_sharding
 @functools.partial(jax.jit, static_argnames="capacity")
 def _trace_batch(
     data: Data, method: Method, warm_start: WarmStart | None, capacity: int

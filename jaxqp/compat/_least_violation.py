@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._backend.concrete import concrete
 from .._backend.form import full_precision
+from .._backend.partitioning import any_sharding
 from .._model.solution import Solution, Status
 from .._solve import QP
 
@@ -64,6 +65,7 @@ def _any_mapped_member(_: int, __: Any, flags: Bool[Array, "*batch"]) -> tuple[A
     return _any_member(flags), False
 
 
+@any_sharding
 @jax.jit
 @full_precision
 def _search(

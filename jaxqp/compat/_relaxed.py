@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._backend.form import full_precision
+from .._backend.partitioning import any_sharding
 from .._model.stacked import NO_LIMIT
 
 MAX_NEWTON_STEPS = 100
@@ -75,6 +76,7 @@ class _Iterate(NamedTuple):
     steps: Int[Array, ""]
 
 
+@any_sharding
 @jax.jit
 def relax(*arrays: Array) -> tuple[Array, ...]:
     """`(x, s, z, y, converged, steps)` from `Q, c, A, b, G, h, kappa, x, s, z, y`, batched."""
