@@ -86,6 +86,7 @@ nav:
   - Reference:
       - API: api.md
       - Terms: terms.md
+      - Changelog: CHANGELOG.md
       - Statuses: statuses.md
       - Methods: methods.md
       - Six dense methods, one problem: notebooks/methods.md

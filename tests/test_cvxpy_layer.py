@@ -459,6 +459,15 @@ def test_an_ill_conditioned_fit_keeps_its_digits(beside, R_varies, dtype):
     np.testing.assert_allclose(found, expected, atol=1e-6 if dtype == np.float32 else 1e-9)
 
 
+def test_a_mask_outweighs_the_pull_of_a_fit():
+    rng = np.random.default_rng(0)
+    x, R, s, c = cp.Variable(6), cp.Parameter((4, 6)), cp.Parameter(4), cp.Parameter(6)
+    problem = minimise(cp.sum_squares(R @ x - s) + c @ x, x >= 0, cp.sum(x) == 1)
+    values = rng.standard_normal((200, 4, 6)), 1e3 * rng.standard_normal((200, 4))
+    solution = CvxpyLayer(problem, [R, s, c], [x]).solve(*values, [1e18, 1e18, 0, 0, 0, 0])
+    assert solution.success.all() and not solution.x[:, :2].any()
+
+
 def test_a_wide_fit_keeps_its_digits_in_float32():
     R, ridge = np.float32(np.vander(np.linspace(0, 1, 32), 6, increasing=True).T), 2.0**-20
     x, s = cp.Variable(32), cp.Parameter(6)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator
 
 import jaxqp
-from jaxqp.compat import jaxopt
+from jaxqp.compat import jaxopt, qpax
 from jaxqp.nn import Projection, QPLayer
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqp.SolveWarning")
@@ -58,6 +58,13 @@ def test_a_drop_in_without_a_state_gives_nan_for_a_failure(solver):
     assert_allclose(y, [[np.nan], [-1]])
     assert_allclose(db, [2])
     assert not dQ[0].any()
+
+
+def test_qpax_gives_nan_unless_it_has_a_point_of_least_violation():
+    Q, G = np.array([[[1.0]], [[-1.0]], [[1.0]]]), np.array([[1.0], [-2.0]])
+    h = np.array([[1.0, 2], [1, 2], [1, -4]])
+    assert_allclose(qpax.solve_qp_primal(Q, [-3], None, None, G, h), [[1], [np.nan], [2]])
+    assert_allclose(qpax.solve_qp_elastic_primal(Q, [-3], G, h, 9), [[1], [np.nan], [2]])
 
 
 @pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-10), (np.float32, 1e-5)])

@@ -23,6 +23,7 @@ def on_files(files, config):
     readme = (ROOT / "README.md").read_text("utf-8")
     made = {
         "overview.md": readme.replace("](docs/", "](").replace("](LICENSE)", "](licence.md)"),
+        "CHANGELOG.md": (ROOT / "CHANGELOG.md").read_text("utf-8"),
         "licence.md": f"# Licence\n\n```text\n{(ROOT / 'LICENSE').read_text('utf-8')}```\n",
     }
     for path in sorted(ROOT.glob("notebooks/*.ipynb")):

@@ -20,6 +20,7 @@ from .._backend.vectors import Index
 from .._driver import find_optimum
 from .._methods.dual_active_set import DualActiveSet
 from .._model.data import from_checked, ranks_of
+from .._model.shapes import MAX_MATRIX_ENTRIES
 from .._model.solution import WarmStart
 from .data import ControlData
 from .stacking import Sizes
@@ -36,7 +37,9 @@ class Guesser(DualActiveSet):
 
 def condensing_pays(data: ControlData, sizes: Sizes) -> bool:
     has_limits = any(part is not None for part in (data.lb, data.ub, data.G))
-    return has_limits and sizes.horizon >= LEAST_STAGES and sizes.horizon * sizes.nu <= MOST_INPUTS
+    inputs, rows = sizes.horizon * sizes.nu, sizes.horizon * (sizes.rows + sizes.nx)
+    is_small = inputs <= MOST_INPUTS and inputs * rows <= MAX_MATRIX_ENTRIES
+    return has_limits and sizes.horizon >= LEAST_STAGES and is_small
 
 
 @any_sharding

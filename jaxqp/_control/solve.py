@@ -119,6 +119,8 @@ def solve_mpc(
         solution = solve_batch(data, guess, mu, method, read_mesh(mesh))
     else:
         refuse_if_too_large(f"The dense Q for {type(method).__name__}", data.c.shape[-1:] * 2)
+        rows = sizes.horizon * sizes.rows
+        refuse_if_too_large(f"The dense G for {type(method).__name__}", (rows, data.c.shape[-1]))
         dense, guess = dense_problem(data, guess)
         solution = solve_batch(dense, guess, mu, method, read_mesh(mesh))
         solution = with_bounds_restored(data, solution)

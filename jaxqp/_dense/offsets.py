@@ -125,9 +125,9 @@ def _without_masks(problem: Stacked, basis: Basis, c: Vector) -> Vector:
     """A cost that presses its variable against a hard working bound need only outweigh the rest."""
     m = problem.m
     side = basis.side[m:]
-    on_free = jnp.where(side == 0, c, 0)
-    x = kkt_move(basis, -on_free, problem.limits(basis.side))
-    gradient = problem.objective.times(x) + on_free
+    rest = problem.objective.with_slopes(jnp.where(side == 0, c, 0))
+    x = kkt_move(basis, -rest.c, problem.limits(basis.side))
+    gradient = rest.gradient(x)
     others = jnp.abs(gradient) + problem.combined_sizes(kkt_multipliers(basis, gradient))
     presses = (side * c < 0) | (problem.is_equality[m:] & (side != 0))
     enough = MASK * jnp.maximum(others, largest(jnp.where(presses, 0, others + jnp.abs(c))))

@@ -54,6 +54,12 @@ def or_least_violation(qp: QP, solution: Solution) -> Solution:
     return dataclasses.replace(solution, x=x, residuals=residuals)
 
 
+def has_point(qp: QP, solution: Solution) -> Bool[Array, "*batch"]:
+    """Whether `or_least_violation` gives the minimiser, or the point of least violation."""
+    searched = _MAY_CONFLICT if qp.A is not None or qp.G is not None else ()
+    return jnp.isin(solution.status, np.array((Status.SOLVED, *searched)))
+
+
 @jax.custom_batching.custom_vmap
 def _any_member(flags: Bool[Array, "*batch"]) -> Bool[Array, ""]:
     """One answer for every member of a `vmap`, so that a loop on it can be skipped by all."""

@@ -14,7 +14,8 @@ from .._backend.concrete import concrete
 from .._model.inputs import as_floats, check_shape
 from .._model.solution import Solution
 from .._solve import QP
-from ._least_violation import or_least_violation
+from ..nn._failures import nan_unless
+from ._least_violation import has_point, or_least_violation
 from ._relaxed import relax
 from ._rows import if_solved, row_values
 
@@ -137,7 +138,8 @@ def solve_qp_primal(
     """
     _check_backend(backend)
     qp = QP(Q, q, A=A, b=b, G=G, h=h)
-    return or_least_violation(qp, qp.solve(smoothing=target_kappa)).x
+    solution = or_least_violation(qp, qp.solve(smoothing=target_kappa))
+    return nan_unless(has_point(qp, solution), solution.x)
 
 
 def solve_qp_elastic(
@@ -201,7 +203,8 @@ def solve_qp_elastic_primal(
     [0.5, 1.5]
     """
     _check_backend(backend)
-    return QP(Q, q, G=G, h=h, penalty=penalty).solve(smoothing=target_kappa).x
+    solution = QP(Q, q, G=G, h=h, penalty=penalty).solve(smoothing=target_kappa)
+    return nan_unless(solution.success, solution.x)
 
 
 def relax_qp(
