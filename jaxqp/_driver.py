@@ -1,17 +1,17 @@
 """A batch from its data to checked results: the stages of a solve, compiled as one program."""
 
 import functools
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from ._backend.control import while_loop
 from ._backend.kernel import run_at_once, run_program
 from ._backend.program import Program
 from ._backend.stages import Loop, Stage
-from ._backend.vectors import Flag, Scalar, largest
+from ._backend.vectors import Flag, Index, Scalar, largest
 from ._core.guess import is_guess, read_guess
-from ._core.result import Result, WorkingSet, settled, to_solution, unless_faulty, unsolved
+from ._core.result import Result, settled, to_solution, unless_faulty, unsolved
 from ._core.rounds import Setup, next_round
 from ._core.screen import screen
 from ._core.state import Rounds, first_round
@@ -22,7 +22,7 @@ from ._model.data import Data, ranks_of
 from ._model.layout import Layout, stack
 from ._model.solution import RUNNING, Solution, Status, WarmStart
 from ._model.stacked import Stacked
-from ._preparation import Task, preparation
+from ._preparation import Task, dense_structure, preparation
 from ._tolerances import epsilon
 
 # The solution has no derivatives yet. The flag marks a member that needs further rounds.
@@ -48,10 +48,19 @@ def find_optimum(
     return (run_at_once if at_once else run_program)(_program(method, quick), task, ranks)
 
 
+def solve_in_kernel(task: Task, spent: Index) -> Result:
+    """One dense problem, for a kernel that has `spent` some steps on it already."""
+    structure, state = dense_structure(task), _begin(task)
+    state = state._replace(result=state.result._replace(steps=spent))
+    turn = functools.partial(_take_turn, False, structure, task)
+    state = while_loop(_is_running, turn, state) if task.method.has_fallback else turn(state)
+    return _answer(task, state.result, state.history)[1]
+
+
 @functools.cache
 def _program(method: Method, is_quick: bool) -> Program:
     turn = functools.partial(_take_turn, is_quick)
-    rounds: Stage | Loop = Loop(_begin, turn, lambda state: state.result.status == RUNNING)
+    rounds: Stage | Loop = Loop(_begin, turn, _is_running)
     if is_quick or not method.has_fallback:
         rounds = Stage(lambda structure, task: turn(structure, task, _begin(task)))
     waits = method.takes_factors and method.has_fallback and not is_quick
@@ -69,6 +78,10 @@ def _begin(task: Task) -> Rounds:
     guess = read_guess(problem, task.layout, task.warm_start)
     guess = guess._replace(face=_unsolved(task, problem).face).with_side(guess.face.side)
     return first_round(problem, guess, task.history)
+
+
+def _is_running(state: Rounds) -> Flag:
+    return state.result.status == RUNNING
 
 
 def _take_turn(is_quick: bool, structure: Structure, task: Task, state: Rounds) -> Rounds:

@@ -38,6 +38,12 @@ def preparation(method: Method) -> tuple[Stage, ...]:
     return _COST_STAGE, _ROW_STAGES[method.exact_norms]
 
 
+def dense_structure(task: Task) -> Dense:
+    """The same without stages, for one problem."""
+    cost = _factor_cost(None, (cost_of(task.data.Q).curvature(), task.layout, None))
+    return _add_equalities(False, cost, matrices_of(task.data)[1:])
+
+
 def matrices_of(data: Data) -> tuple[Any, ...]:
     return data.Q, data.A, data.G, Layout.of(data)
 

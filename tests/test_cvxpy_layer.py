@@ -459,6 +459,15 @@ def test_an_ill_conditioned_fit_keeps_its_digits(beside, R_varies, dtype):
     np.testing.assert_allclose(found, expected, atol=1e-6 if dtype == np.float32 else 1e-9)
 
 
+def test_a_mask_outweighs_the_pull_of_a_fit():
+    rng = np.random.default_rng(0)
+    x, R, s, c = cp.Variable(6), cp.Parameter((4, 6)), cp.Parameter(4), cp.Parameter(6)
+    problem = minimise(cp.sum_squares(R @ x - s) + c @ x, x >= 0, cp.sum(x) == 1)
+    values = rng.standard_normal((200, 4, 6)), 1e3 * rng.standard_normal((200, 4))
+    solution = CvxpyLayer(problem, [R, s, c], [x]).solve(*values, [1e18, 1e18, 0, 0, 0, 0])
+    assert solution.success.all() and not solution.x[:, :2].any()
+
+
 def test_a_wide_fit_keeps_its_digits_in_float32():
     R, ridge = np.float32(np.vander(np.linspace(0, 1, 32), 6, increasing=True).T), 2.0**-20
     x, s = cp.Variable(32), cp.Parameter(6)
@@ -491,9 +500,20 @@ def test_a_value_that_breaks_its_declared_sign_is_invalid(attribute, good, bad):
 
 def test_a_nan_in_one_members_limit_stays_out_of_a_shared_gradient():
     low, floor = cp.Parameter(2), cp.Parameter()
-    layer = CvxpyLayer(minimise(cp.sum_squares(X), X >= low, X >= floor), [low, floor], [X])
+    layer = CvxpyLayer(minimise(cp.sum_squares(X), low <= X, floor <= X), [low, floor], [X])
     lows = np.array([[0, 3], [np.nan, 0]])
     assert jax.grad(lambda floor: layer.qp(lows, floor).lb[0].sum())(1.0) == 1
+
+
+def test_a_batch_may_be_sharded_over_an_explicit_axis():
+    mesh = jax.make_mesh((2,), ("batch",), axis_types=(jax.sharding.AxisType.Explicit,))
+    layer = CvxpyLayer(minimise(FIT + cp.square(cp.sum(X)) + cp.square(X[1] - V[0])), [V], [X])
+    values = np.array([[1.0, 2], [0, 5]])
+    sharded = jax.device_put(values, jax.NamedSharding(mesh, jax.P("batch")))
+    (x,), pull_back = jax.vjp(jax.jit(layer), sharded)
+    gain = np.linalg.solve([[2, 1], [1, 3]], [[1, 0], [1, 1]])
+    np.testing.assert_allclose(x, values @ gain.T, atol=1e-14)
+    np.testing.assert_allclose(pull_back((x,))[0], values @ gain.T @ gain, atol=1e-14)
 
 
 def test_bounds_apart_from_the_rows_are_not_dropped(monkeypatch):

@@ -14,11 +14,13 @@ from jaxtyping import Array, Float
 
 from .._backend.broadcast import over_leading_axes
 from .._backend.form import full_precision
+from .._backend.partitioning import any_sharding
 from .._backend.sweeps import at_stage, sweep
 from .._backend.vectors import Index
 from .._driver import find_optimum
 from .._methods.dual_active_set import DualActiveSet
 from .._model.data import from_checked, ranks_of
+from .._model.shapes import MAX_MATRIX_ENTRIES
 from .._model.solution import WarmStart
 from .data import ControlData
 from .stacking import Sizes
@@ -35,9 +37,12 @@ class Guesser(DualActiveSet):
 
 def condensing_pays(data: ControlData, sizes: Sizes) -> bool:
     has_limits = any(part is not None for part in (data.lb, data.ub, data.G))
-    return has_limits and sizes.horizon >= LEAST_STAGES and sizes.horizon * sizes.nu <= MOST_INPUTS
+    inputs, rows = sizes.horizon * sizes.nu, sizes.horizon * (sizes.rows + sizes.nx)
+    is_small = inputs <= MOST_INPUTS and inputs * rows <= MAX_MATRIX_ENTRIES
+    return has_limits and sizes.horizon >= LEAST_STAGES and is_small
 
 
+@any_sharding
 @functools.partial(jax.jit, static_argnames="sizes")
 @full_precision
 def condensed_guess(data: ControlData, sizes: Sizes) -> WarmStart:
@@ -85,7 +90,7 @@ def _guess(sizes: Sizes, data: Any) -> WarmStart:
     if any(part is not None for part in quadratic):
         arrays["quadratic_penalty"] = per_row(*quadratic, 0)
 
-    solution = find_optimum(from_checked(arrays, False), Guesser(fallback=False))[0]
+    solution = find_optimum(from_checked(arrays, False), Guesser(), quick=True)[0]
     of_rows, of_states = jnp.split(solution.active, [N * sizes.rows])
     of_inputs, start = solution.active_box.reshape(N, nu), jnp.zeros(nx, of_rows.dtype)
     active_box = sizes.flat(of_states.reshape(N, nx), of_inputs, start)

@@ -6,11 +6,12 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from .._backend.devices import read_mesh
+from .._backend.partitioning import any_sharding
 from .._batch import solve_batch
-from .._reporting.report import report
 from .._methods.base import Method
 from .._model.data import read_warm_start
 from .._model.shapes import refuse_if_too_large
+from .._reporting.report import report
 from .._routing import STRUCTURED_DEFAULT, read_method
 from .._solve import read_barrier
 from .advice import ADVICE, PROOFS, limits_in_conflict
@@ -106,9 +107,10 @@ def solve_mpc(
     given |= dict(row_penalty=row_penalty, row_quadratic_penalty=row_quadratic_penalty)
     arrays, shapes, was_cut = read_control(given, horizon)
     sizes = Sizes.of(dict(shapes), int(horizon))
-    arrays, data = stacked(arrays, shapes, sizes)
+    arrays, data = any_sharding(stacked)(arrays, shapes, sizes)
     method = STRUCTURED_DEFAULT if solver is None else read_method(solver)
-    guess = None if warm_start is None else as_guess(_checked_plan(warm_start, sizes), sizes)
+    earlier = None if warm_start is None else _checked_plan(warm_start, sizes)
+    guess = None if earlier is None else any_sharding(as_guess)(earlier, sizes)
     if guess is None and solver is None and mesh is None and condensing_pays(data, sizes):
         guess = condensed_guess(data, sizes)
     guess, mu = read_warm_start(guess, data), read_barrier(smoothing, data.c.dtype)
@@ -117,10 +119,12 @@ def solve_mpc(
         solution = solve_batch(data, guess, mu, method, read_mesh(mesh))
     else:
         refuse_if_too_large(f"The dense Q for {type(method).__name__}", data.c.shape[-1:] * 2)
+        rows = sizes.horizon * sizes.rows
+        refuse_if_too_large(f"The dense G for {type(method).__name__}", (rows, data.c.shape[-1]))
         dense, guess = dense_problem(data, guess)
         solution = solve_batch(dense, guess, mu, method, read_mesh(mesh))
         solution = with_bounds_restored(data, solution)
-    plan = as_plan(solution, arrays, sizes)
+    plan = any_sharding(as_plan)(solution, arrays, sizes)
     arrays |= {name: getattr(plan.certificate, name.partition(".")[2]) for name in PROOFS}
     details: dict[str, Any] = {"ranks": _RANKS, "conflict": limits_in_conflict, "advice": ADVICE}
     return report(

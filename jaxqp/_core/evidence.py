@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from .._backend.control import cond, select, while_loop
 from .._backend.precise import Doubled
-from .._backend.vectors import Flag, Index, indices, inner, some
+from .._backend.vectors import Index, indices, inner, some
 from .._methods.base import Outcome
 from .._model.solution import RUNNING, Status
 from .._model.stacked import Stacked
@@ -15,7 +15,7 @@ from .certificates import cancelled, descends, gap_of, normalised
 from .refinement import MAX_PASSES, PLAIN_PASSES, Effort, Goal, Refined, refine
 from .shift import Evidence
 from .state import Rounds
-from .structure import Face, PerConstraint, Round
+from .structure import Face, Round
 from .verdict import Standard, allowance, binding_sides, shows_feasibility
 
 DONE = len(Goal)
@@ -47,13 +47,13 @@ def examine(
     blank = Evidence.blank(x, u)
     is_narrow = x.dtype == jnp.float32  # its plain residuals hardly ever pass
     if is_quick:
-        effort = Effort(Goal.OPTIMUM, 0, PLAIN_PASSES * (1 + is_narrow) * has_factor, is_narrow)
+        effort = Effort(Goal.OPTIMUM, None, PLAIN_PASSES * (1 + is_narrow) * has_factor, is_narrow)
         return _of_point(problem, face, refine(problem, face, x, u, standard, effort), standard, blank)
 
     def take_turn(turn: _Turn) -> _Turn:
         goal, is_point = turn.goal, turn.goal <= Goal.FEASIBILITY
         tau = is_point.astype(x.dtype)
-        plain = 0 if is_narrow else jnp.where(round.is_first & is_point, PLAIN_PASSES, 0)
+        plain = None if is_narrow else jnp.where(round.is_first & is_point, PLAIN_PASSES, 0)
         effort = Effort(goal, plain, MAX_PASSES)
         refined = refine(problem.scaled(tau), face, turn.x, turn.multipliers, standard, effort, tau * moved)
         found = cond(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._backend.control import cond, repeat, select, while_loop
+from .._backend.control import cond, repeat, while_loop
 from .._backend.vectors import Flag, Index, Scalar, irregular, largest
 from .._model.stacked import Saturated, Stacked
 from .._model.structure import Vector

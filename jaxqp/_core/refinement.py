@@ -32,7 +32,7 @@ class Effort(NamedTuple):
     """What a refinement may spend, and on what."""
 
     goal: Index | Goal = Goal.OPTIMUM
-    plain_passes: Index | int = 0
+    plain_passes: Index | int | None = None
     max_passes: Index | int = MAX_PASSES
     may_be_precise: bool = True
 
@@ -61,7 +61,7 @@ def refine(
 
     def next_pass(last: Refined) -> Refined:
         precisely = effort.may_be_precise and (
-            effort.plain_passes is 0 or last.count >= effort.plain_passes  # noqa: F632
+            effort.plain_passes is None or last.count >= effort.plain_passes
         )
         x, u = update_if(
             last.count > 0, lambda _: _corrected(problem, face, last, standard, goal), last.point[:2]

@@ -8,10 +8,9 @@ from jaxtyping import Array, Float
 
 from .._backend.form import data_type
 from .._backend.vectors import Flag, Index, every, inner, largest
-from .._checks.optimality import Candidate, check_optimum
 from .._core.screen import Screened
 from .._model.data import Data
-from .._model.layout import Layout, price_of_crossing
+from .._model.layout import Layout, pressed, price_of_crossing
 from .._model.solution import RUNNING, Certificate, Residuals, Solution, Status
 from .._model.stacked import Saturated, Stacked
 from .._tolerances import data_noise, is_widened
@@ -31,16 +30,21 @@ class Result(NamedTuple):
     """While its status is RUNNING, it holds the guess from which the next attempt starts."""
 
     x: Float[Array, " n"]
-    multipliers: Float[Array, " k"]  # until it is `settled`, less what quadratic penalties add
+    multipliers: Float[Array, " k"]
     saturated: Saturated
     face: Any  # a `WorkingSet`, or the dense engine's `Basis`, which has its factors too
     scaling: Float[Array, " n"]  # by which the variables weigh alike
     regularised: Flag  # the factors are those of Q with a proximal term
-    degenerate: Flag  # as in `Candidate`
+    binding: Float[Array, " k"]  # the side of each constraint that x meets
+    degenerate: Flag  # one of those is outside the working set
     status: Index
     steps: Index
     farkas: Float[Array, " k"]
     ray: Float[Array, " n"]
+
+    @property
+    def has_basis(self) -> bool:
+        return not isinstance(self.face, WorkingSet)
 
     @property
     def active(self) -> Float[Array, " k"]:
@@ -61,22 +65,11 @@ class Result(NamedTuple):
         return self._replace(steps=nothing, farkas=nothing, ray=nothing)
 
 
-def result_of(
-    point: Candidate, face: Any, saturated: Saturated, scaling: Array, status: Index, steps: Index
-) -> Result:
-    """A result with an exact face, and without a certificate."""
-    x, multipliers, no = point.x, point.multipliers, jnp.array(False)
-    no_proof = jnp.zeros_like(multipliers), jnp.zeros_like(x)
-    return Result(
-        x, multipliers, saturated, face, scaling, no, point.degenerate, status, steps, *no_proof
-    )
-
-
 def unsolved(problem: Stacked) -> Result:
     """A cold start: the origin, and an empty working set."""
     zeros, nowhere, no = jnp.zeros_like(problem.c), jnp.zeros_like(problem.lower), jnp.array(False)
     point = zeros, nowhere, None if problem.caps is None else nowhere, WorkingSet(nowhere)
-    return Result(*point, zeros + 1, no, no, jnp.int32(RUNNING), jnp.int32(0), nowhere, zeros)
+    return Result(*point, zeros + 1, no, nowhere, no, jnp.int32(RUNNING), jnp.int32(0), nowhere, zeros)
 
 
 def unless_faulty(result: Result, screened: Screened) -> Result:
@@ -92,15 +85,17 @@ def settled(problem: Stacked, result: Result, tol: float) -> Result:
     """The result as it is returned: rounded to the data's type, and even if it failed, finite
     and within its hard bounds."""
     x, multipliers, status = result.x, result.multipliers, result.status
-    if problem.stiffness is not None:
-        multipliers += problem.piece(result.saturated).objective.multipliers(x)
+    is_wrong = (result.face.side * multipliers < 0) & (problem.lower != problem.upper)
+    multipliers = jnp.where(is_wrong, 0, multipliers)
+    if problem.caps is not None:
+        within = jnp.clip(multipliers, -problem.caps, problem.caps)
+        multipliers = jnp.where(result.face.side != 0, within, multipliers)
     if is_widened(x.dtype):
         kind = jnp.finfo(data_type(x.dtype))
         x, multipliers = (lax.reduce_precision(v, kind.nexp, kind.nmant) for v in (x, multipliers))
         fits = every(jnp.isfinite(jnp.concatenate([x, multipliers])))
         if tol < data_noise(x.dtype):  # so strict that this rounding can break it
-            rounded = check_optimum(problem, x, multipliers, result.face.side, result.saturated)
-            fits &= rounded.error <= tol
+            fits &= every(jnp.abs(x - result.x) <= tol * jnp.abs(x))
         status = jnp.where((status == Status.SOLVED) & ~fits, Status.INACCURATE, status)
     x = jnp.where(jnp.isfinite(x), x, 0)
     if problem.bounded:  # a caller may act on x without reading the status
@@ -118,6 +113,8 @@ def to_solution(data: Data, given: Stacked, result: Result) -> Solution:
     """With the objective and the residuals of `given`, which is `stack(data)`."""
     layout, x, multipliers = Layout.of(data), result.x, result.multipliers
     _, active, active_box = layout.split(result.active.astype(jnp.int32))
+    if (side := pressed(data)) is not None:  # whatever the sign of the multiplier without that cost
+        active_box = jnp.where(side != 0, side.astype(jnp.int32), active_box)
 
     gradient, violations = given.gradient(x), jnp.maximum(given.violations(given.values(x)), 0)
     # What the penalties add to the primal objective, and take from the dual one.

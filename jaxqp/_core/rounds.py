@@ -14,15 +14,15 @@ import jax
 import jax.numpy as jnp
 
 from .._backend.control import select, update_if
-from .._backend.vectors import Flag, every, some
+from .._backend.vectors import every, some
 from .._methods.base import Method, Outcome, step_budget, tol_of
 from .._model.layout import Layout
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
-from .._tolerances import least_error, negligible, tie_rounding
-from .evidence import Evidence, examine
-from .result import Result
-from .shift import origin, recentred, shifted
+from .._tolerances import negligible
+from .evidence import examine
+from .result import Result, WorkingSet
+from .shift import Evidence, origin, recentred, shifted
 from .state import MAX_LEVEL, MAX_ROUNDS, Rounds, Search, standard_of
 from .structure import Face, Round, Structure
 
@@ -57,7 +57,7 @@ def next_round(setup: Setup, given: Stacked, state: Rounds) -> Rounds:
         advanced = update_if(
             result.status == RUNNING,
             lambda state: _advanced(given, problem, state, outcome, face, evidence, round),
-            state._replace(result=result._replace(face=result.face.working_set()), history=None),
+            state._replace(result=result._replace(face=WorkingSet(result.face.side)), history=None),
         )
     side = advanced.result.face.side
     return advanced._replace(result=advanced.result._replace(face=result.face).with_side(side), history=history)
@@ -76,6 +76,7 @@ def _round(setup: Setup, problem: Stacked, state: Rounds, repeats: bool) -> Roun
         last.face.side,
         last.saturated,
         jnp.where(is_first, setup.guessed, centre.is_shifted) if repeats else setup.guessed,
+        setup.guessed,
         is_first,
         repeats and search.seeks_feasibility,
         search.level,
@@ -109,10 +110,11 @@ def _claim(
         jnp.where((last.status == RUNNING) & (status != Status.NONCONVEX), x, 0),
         found.multipliers.high,
         face.saturated,
-        last.face.of(face),
+        face.factor.basis if last.has_basis else WorkingSet(face.side),
         face.scaling,
         jnp.asarray(face.factor.regularised[0]),
         found.binding,
+        some(found.binding != face.side),
         status,
         steps,
         jnp.where(last.status == RUNNING, found.farkas, last.farkas),

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from .._backend.vectors import Flag, Index, Scalar
 from .._methods.base import History
 from .._model.stacked import Stacked
-from .._tolerances import dependence_tol, epsilon, forgiven, target_tol
+from .._tolerances import dependence_tol, epsilon, forgiven
 from .result import Result
 from .shift import Centre, origin
 from .structure import PerConstraint

@@ -60,6 +60,7 @@ class Round(NamedTuple):
     side: PerConstraint
     saturated: Saturated
     warm: Flag | bool  # false if there is no guess
+    has_guess: bool  # the caller gave one
     is_first: Flag | bool
     seeks_feasibility: Flag | bool  # there is no cost, and Q may be outweighed
     level: Index  # from -1 on. Each makes the proximal terms a hundred times lighter in float64
@@ -68,6 +69,11 @@ class Round(NamedTuple):
     pivot_tol: Scalar  # as in `Factors`
     rounding: Scalar  # as in `Face`, or zero if that is not yet known
     max_steps: Index
+
+    @property
+    def is_guessed(self) -> Flag | bool:
+        """Whether it starts from the caller's guess."""
+        return self.has_guess and self.is_first
 
 
 class Structure(Protocol):

@@ -125,7 +125,8 @@ def binding_sides(
     near = larger(least_error(point.x.dtype), standard.of_rows) * point.row_terms
     at_upper, at_lower = (jnp.abs(point.beyond(v)) <= near for v in (problem.upper, problem.lower))
     side = jnp.where(at_upper, 1, -at_lower.astype(near.dtype))
-    return jnp.where(face.side != 0, face.side, jnp.where(problem.priceless | (face.norms == 0), 0, side))
+    is_idle = problem.priceless | (face.norms == 0) | (face.saturated is not None and face.saturated != 0)
+    return jnp.where(face.side != 0, face.side, jnp.where(is_idle, 0, side))
 
 
 def shows_feasibility(

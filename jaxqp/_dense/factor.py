@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._backend.control import while_loop
 from .._backend.matrices import entrywise
-from .._backend.vectors import Flag, Index, Scalar, first, indices, largest, put, some, take
+from .._backend.vectors import Flag, Scalar, first, indices, largest, put, some, take
 from .._core.structure import PerConstraint
 from .._linalg.basis import Basis, Hessian, solve_kkt
 from .._model.structure import DenseObjective, Vector

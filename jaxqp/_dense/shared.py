@@ -1,4 +1,4 @@
-"""The fast path: the dual active set on the problem as given, from factors that a batch shares.
+"""The factor that a batch shares, from which the first round of a dense problem starts.
 
 It is prepared in stages, by what each depends on. A singular Q gets a proximal term so slight that
 it hardly ever changes the working set, and that refinement removes from the answer.
@@ -19,7 +19,7 @@ from .._backend.cholesky import (
 )
 from .._backend.control import repeat, select, tabulate, update_if, while_loop
 from .._backend.simd import fastest_size, padded
-from .._backend.vectors import Flag, Index, Scalar, indices, inner, largest, take
+from .._backend.vectors import Flag, Index, Scalar, indices, inner, largest, some, take
 from .._core.screen import Survey, survey
 from .._linalg.basis import CURVED, Basis, add, empty_basis, no_change, project
 from .._methods.base import Factors
@@ -28,8 +28,8 @@ from .._model.layout import Layout
 from .._model.stacked import Stacked, row_norms
 from .._model.structure import DenseObjective
 from .._tolerances import (
-    convexity_margin,
     dependence_tol,
+    factor_margin,
     half_precision,
     noise,
 )
@@ -38,7 +38,7 @@ from .padding import with_padding_slots
 
 class CostFactor(NamedTuple):
     directions: Padded  # the inverse Cholesky factor of `Q + diag(weights)`
-    weights: Float[Array, " n"] | None  # None if Q has to be definite
+    weights: Float[Array, " n"]
     spread: Float[Array, " n"]  # how far each variable moves for a unit of cost
     scaling: Float[Array, " n"]  # with which Q has a unit diagonal
     column_sums: Float[Array, " n"]  # of `|Q|`
@@ -47,15 +47,27 @@ class CostFactor(NamedTuple):
     guessed: tuple[Float[Array, " n"], Order] | None  # sides of bounds, whose variables come last
 
 
-class Prepared(NamedTuple):
+class Shared(NamedTuple):
     basis: Basis  # of the equalities
     norms: Float[Array, " k"]
     matrices: Survey
     cost: CostFactor  # without its directions, which the basis replaces
 
+    @property
+    def usable(self) -> Flag:
+        return self.cost.usable
+
+    @property
+    def definite(self) -> Flag:
+        return self.cost.usable & ~some(self.cost.weights > 0)
+
+    @property
+    def scaling(self) -> Float[Array, " n"]:
+        return self.cost.scaling
+
 
 def factor_cost(
-    objective: DenseObjective, regularise: bool, sides: Float[Array, " n"] | None
+    objective: DenseObjective, sides: Float[Array, " n"] | None
 ) -> CostFactor:
     """`sides` is a guess of the bounds that bind."""
     own, least = objective.diagonal(), objective.least_pivot
@@ -70,17 +82,12 @@ def factor_cost(
         # Rounding lets Cholesky succeed on some singular matrices; then the inverse is huge.
         return directions, inverse, inner(inverse, own) < 1 / least
 
-    if not regularise:
-        directions, inverse, definite = factor(None)
-        spread, scaling = jnp.sqrt(inverse), lax.rsqrt(own)
-        return CostFactor(directions, None, spread, scaling, column_sums, definite, linear, guessed)
-
     # A variable that Q leaves out has no scale of its own, and borrows the largest.
     stiffness = jnp.where(column_sums > 0, own, jnp.where(largest(own) > 0, largest(own), 1))
     of_absent = jnp.where(column_sums > 0, 0, half_precision(dtype) * stiffness)
 
     def weights_at(attempt: Index) -> Float[Array, " n"]:
-        return of_absent + attempt.astype(dtype) * convexity_margin(dtype, n) * own
+        return of_absent + attempt.astype(dtype) * factor_margin(dtype, n) * own
 
     directions, inverse, _, attempts = while_loop(
         lambda carry: ~carry[2] & (carry[3] < 2),
@@ -95,7 +102,7 @@ def factor_cost(
 
 def add_equalities(
     cost: CostFactor, row_map: DenseRows, layout: Layout, exact_norms: bool
-) -> Prepared:
+) -> Shared:
     """One that depends on those before it is left to the final check."""
     rows, norms = row_map.matrix, row_norms(row_map, cost.spread, layout.bounded)
 
@@ -114,7 +121,7 @@ def add_equalities(
     basis = with_padding_slots(_first_basis(cost, layout), layout.n)
     if layout.p:
         basis = repeat(layout.p, add_next, basis)
-    return Prepared(
+    return Shared(
         basis, norms, survey(row_map, cost.column_sums), cost._replace(directions=cost.scaling)
     )
 
@@ -133,15 +140,9 @@ def _first_basis(cost: CostFactor, layout: Layout) -> Basis:
     )
 
 
-def fast_factors(problem: Stacked, prepared: Prepared) -> Factors:
-    basis, norms, _, cost = prepared
-    pivot_tol, tol_per_size = (
-        jnp.array(dependence_tol(norms.dtype), norms.dtype),
-        noise(norms.dtype) * norms,
-    )
-    factors = Factors(basis, cost.weights, norms, pivot_tol, cost.spread, None, tol_per_size)
-    if cost.weights is None:
-        return factors
+def shared_factors(problem: Stacked, shared: Shared, pivot_tol: Scalar) -> Factors:
+    basis, norms, _, cost = shared
+    factors = Factors(basis, cost.weights, norms, pivot_tol, cost.spread, None, noise(norms.dtype) * norms)
     return update_if(cost.linear, lambda factors: _at_scale_of_costs(problem, factors), factors)
 
 

@@ -7,15 +7,24 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from .._backend.control import cond, select, update_if, while_loop
-from .._backend.simd import fastest_size, padded
-from .._backend.vectors import Flag, Index, Scalar, largest, some
+from .._backend.control import select, update_if, while_loop
+from .._backend.simd import padded
+from .._backend.vectors import Flag, Index, Scalar, largest
 from .._core.scaling import Equilibration, equilibrate
 from .._core.screen import Survey
 from .._core.structure import Face, Round
 from .._linalg.basis import Basis, empty_basis
 from .._linalg.face import add_all
-from .._methods.base import Factors, History, Method, Outcome, Start, step_budget, tol_of, usual_budget
+from .._methods.base import (
+    Factors,
+    History,
+    Method,
+    Outcome,
+    Start,
+    step_budget,
+    tol_of,
+    usual_budget,
+)
 from .._model.cost import Cost
 from .._model.data import Data
 from .._model.layout import stack

@@ -11,16 +11,16 @@ from .._backend.kernel import run_program
 from .._backend.program import Program
 from .._backend.stages import Stage
 from .._backend.vectors import Flag, Scalar
-from .barrier import Barrier
-from .elimination import Slacks, reciprocal
+from .._core.linear import solve_exactly
 from .._core.result import Result
+from .._core.structure import Factor, PerConstraint, Structure
 from .._model.data import Data
 from .._model.layout import stack
 from .._model.stacked import Stacked
 from .._model.structure import Vector
-from .kkt import structure_inputs, structure_of
-from .linear import solve_exactly
-from .structure import Factor, PerConstraint, Structure
+from .._preparation import matrices_of, structure_of
+from .barrier import Barrier
+from .elimination import Slacks, reciprocal
 
 
 class NaturalResponse(NamedTuple):
@@ -93,17 +93,12 @@ def barrier_around(
     barrier = Barrier.of(problem, (room < jnp.inf) & (width > 0) & (norms > 0), capped, mu)
 
     # About as far as the path would be from each limit, if that were the only one.
-    margin = jnp.minimum(mu / (jnp.abs(optimum.multipliers) + jnp.sqrt(mu) / norms), width / 2)
-    inside = jnp.where(problem.soft, room, jnp.clip(room, margin, width - margin))
-    inside = jnp.where(room < jnp.inf, inside, room)
-    moved = jnp.where(room < jnp.inf, inside - room, 0)
-    offsets = jnp.where(room[0] < room[1], moved[0], -moved[1])
-    offsets = jnp.where(barrier.present[0] | barrier.present[1], offsets, 0)
+    margin = mu / (jnp.abs(optimum.multipliers) + jnp.sqrt(mu) / norms)
 
-    structure = structure_of(None, structure_inputs(data))
+    structure = structure_of(None, matrices_of(data))
     gradient = problem.gradient(x) + problem.combine(capped)
     system = NaturalSystem(problem, structure, gradient, scaling, values, optimum.multipliers)
-    return barrier, system, jnp.zeros_like(x), barrier.slacks_at(problem, inside), offsets
+    return barrier, system, jnp.zeros_like(x), *barrier.start(problem, room, margin)
 
 
 def _factor(structure: Structure, inputs: tuple[Data, NaturalResponse]) -> Factor:
@@ -122,7 +117,7 @@ def _vector_of(inputs: tuple[Data, NaturalResponse, Array]) -> Array:
 
 
 _RESPONSE_STAGES = (
-    Stage(structure_of, lambda inputs: structure_inputs(inputs[0])),
+    Stage(structure_of, lambda inputs: matrices_of(inputs[0])),
     Stage(_factor, lambda inputs: inputs[:2]),
     Stage(_solve),
 )

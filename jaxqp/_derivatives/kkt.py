@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._backend.control import select, update_if, while_loop
+from .._backend.control import update_if, while_loop
 from .._backend.matrices import joined
 from .._backend.stages import Stage
 from .._backend.vectors import Flag, Index

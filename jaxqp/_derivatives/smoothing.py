@@ -9,7 +9,6 @@ turn.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,14 +21,13 @@ from .._backend.control import select
 from .._backend.form import Batching, full_precision, in_type_of
 from .._backend.kernel import run_kernel
 from .._backend.vectors import Scalar
-from .elimination import Slacks, eliminate, part_multipliers, reciprocal
 from .._core.result import Result
-from .._engine.task import Engine
 from .._model.data import Data
 from .._model.inputs import as_array, to_device
 from .._model.layout import Layout, price_of_crossing, stack
 from .._model.solution import Solution
 from .central_path import CentralPoint, find_centre
+from .elimination import Slacks, eliminate, part_multipliers, reciprocal
 from .rule import Needs, at_point, change_of, finite
 
 Point = tuple[Float[Array, " n"], Float[Array, " k"], Scalar, Slacks]  # the rule's, and the slacks
@@ -50,11 +48,14 @@ def read_smoothing(smoothing: Any, dtype: Any) -> Scalar | None:
 def with_smoothing(
     data: Data, result: Result, solution: Solution, mu: Scalar | None, needs: Needs
 ) -> Solution:
-    """Give one problem's result the path's derivatives. Without a path, it keeps its own."""
+    """Give one problem's result the path's derivatives.
+
+    Without a path it keeps its own. If there is one that was not found, they are NaN.
+    """
     if mu is None:
         return solution
     inputs = lax.stop_gradient((data, result, mu))
-    centre = run_kernel(_finder(needs.engine), inputs, needs.batching)
+    centre = run_kernel(find_centre, inputs, needs.batching)
     valid = (mu >= 0) & (mu < jnp.inf)  # a traced parameter could not be refused beforehand
     smooth = _centre(finite(data), jnp.where(valid, mu, 0), centre, needs.batching)[:3]
 
@@ -63,13 +64,8 @@ def with_smoothing(
     of_kinks = solution.z_box if layout.kinks and not layout.bounded else None
     multipliers = layout.join(solution.y, solution.z, solution.z_box, zero, of_kinks)
     exact = solution.x, multipliers, solution.objective
-    model = select(valid, select(centre.found, smooth, exact), (zero, zero, zero))
+    model = select(valid, select(centre.found | centre.lost, smooth, exact), (zero, zero, zero))
     return at_point(solution, layout, _moving_like(model, exact))
-
-
-@functools.cache
-def _finder(engine: Engine) -> Callable[[Any], CentralPoint]:
-    return functools.partial(find_centre, engine)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
@@ -125,7 +121,15 @@ def _movement(
     dobjective += lax.dot(multipliers, shift - within) + jnp.sum(duals[2:] * dslacks[2:])
     widening = jnp.stack([of_lower, of_upper]) * (dupper - dlower)
     dslacks += jnp.where(present, jnp.pad(widening, ((0, len(slacks) - 2), (0, 0))), 0)
-    return dx, du, dobjective, dslacks
+    # Straight from every entry of the data, since a NaN sent through the solve may be masked.
+    unknown = (
+        jnp.where(centre.lost, jnp.nan, 0 * centre.mu) * change_of(_total, (data, mu), change)[1]
+    )
+    return dx + unknown, du + unknown, dobjective + unknown, dslacks
+
+
+def _total(tree: Any) -> Scalar:
+    return jnp.stack([jnp.where(jnp.isfinite(a), a, 0).sum() for a in jax.tree.leaves(tree)]).sum()
 
 
 def _shares_of_limits(centre: CentralPoint, curvatures: Float[Array, "2 k"]) -> Float[Array, "2 k"]:

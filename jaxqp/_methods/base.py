@@ -64,13 +64,15 @@ class History(NamedTuple):
     x: Float[Array, "capacity n"] | None = None
     side: Float[Array, "capacity k"] | None = None
     details: dict[str, Float[Array, " capacity"]] | None = None
-    scaling: Float[Array, " n"] | None = None  # of the x that the method sees
+    scaling: Float[Array, " n"] | None = None  # this and the next as in `about`
+    centre: Float[Array, " n"] | None = None
 
-    def scaled_by(self, scaling: Float[ArrayLike, " #n"]) -> "History":
-        """For a method whose x is that of the problem divided by this."""
+    def about(self, centre: Float[ArrayLike, " #n"], scaling: Float[ArrayLike, " #n"] = 1) -> "History":
+        """For a method whose x is the problem's distance from `centre`, divided by `scaling`."""
         if self.scaling is None:
             return self
-        return self._replace(scaling=jnp.ones_like(self.scaling) * scaling)
+        ones = jnp.ones_like(self.scaling)
+        return self._replace(scaling=ones * scaling, centre=ones * centre)
 
     def record(
         self,
@@ -84,13 +86,14 @@ class History(NamedTuple):
             return self
         # Slack variables and their bounds come last, and are left out.
         length, x, side = self.length, x[: self.x.shape[1]], side[: self.side.shape[1]]
-        x = x if self.scaling is None else x * self.scaling
+        x = x if self.scaling is None else self.centre + x * self.scaling
         return History(
             length + jnp.asarray(when, jnp.int32),
             put(self.x, length, x),
             put(self.side, length, side),
             {key: put(log, length, details.get(key, jnp.nan)) for key, log in self.details.items()},
             self.scaling,
+            self.centre,
         )
 
 

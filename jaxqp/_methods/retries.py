@@ -15,10 +15,10 @@ from jaxtyping import Array, Float
 from .._backend.control import update_if, while_loop
 from .._backend.form import data_type
 from .._backend.vectors import Flag, Index, Scalar, every, largest
-from .base import Method, step_budget, tol_of
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
-from .._tolerances import borrowed_share, epsilon, is_widened, target_tol
+from .._tolerances import borrowed_share, epsilon, is_widened, negligible, target_tol, tiny
+from .base import Method, step_budget, tol_of
 
 MAX_STALLS = 6  # attempts that neither pass their check nor improve the answer
 MAX_ATTEMPTS, MORE_PER_VARIABLE = 20, 2  # one that improves it may free only a single variable
@@ -95,6 +95,18 @@ def magnitudes(
     """What `tol` is relative to: each entry's size, and the rounding that the largest spreads."""
     shared = jnp.minimum(largest(vector), largest(vector / scaling) * scaling)
     return jnp.abs(vector) + borrowed_share(tol, vector.dtype) * shared
+
+
+def worst_ratio(errors: Float[Array, " k"], sizes: Float[Array, " k"]) -> Scalar:
+    """Infinite if anything is not finite, so that a NaN can never pass."""
+    ratios = errors / (sizes + tiny(sizes.dtype))
+    return largest(jnp.where(ratios + sizes < jnp.inf, ratios, jnp.inf))
+
+
+def without_roundoff(ray: Float[Array, " n"], scaling: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Zero the entries that are only rounding: far along the ray they would meet a limit."""
+    sizes = jnp.abs(ray / scaling)
+    return jnp.where(sizes > negligible(ray.dtype) / 8 * largest(sizes), ray, 0)
 
 
 def survives_narrowing(vector: Float[Array, " n"], tol: float) -> Flag:

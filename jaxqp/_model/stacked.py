@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._backend.matrices import joined, row_or_unit, times_row_or_unit
+from .._backend.precise import Doubled
 from .._backend.simd import padded
 from .._backend.vectors import Index, Scalar, inner, larger
 from .dense import DenseRows, Quadratic
@@ -68,6 +69,13 @@ class Stacked(NamedTuple):
         return jnp.zeros(self.k, bool) if self.caps is None else self.caps < jnp.inf
 
     @property
+    def priceless(self) -> Bool[Array, " k"] | bool:
+        """The soft constraints that are free to violate, and so are none."""
+        if self.caps is None:
+            return False
+        return self.caps + (0 if self.stiffness is None else self.stiffness) == 0
+
+    @property
     def bounds(self) -> tuple[Vector, Vector]:
         if self.bounded:
             return self.lower[self.m :], self.upper[self.m :]
@@ -105,8 +113,17 @@ class Stacked(NamedTuple):
         return Stacked(objective, self.row_map, lower, upper, self.caps)
 
     def with_c(self, c: Vector) -> "Stacked":
-        """For an objective that keeps its c as it was given."""
-        return self._replace(objective=self.objective._replace(c=c))
+        return self._replace(objective=self.objective.with_c(c))
+
+    def scaled(self, factor: Scalar | float) -> "Stacked":
+        """The problem whose answer is this one's times a factor. With zero, its recession cone."""
+        lower, upper, caps = (_times(factor, v) for v in (self.lower, self.upper, self.caps))
+        return Stacked(self.objective.scaled(factor), self.row_map, lower, upper, caps, self.stiffness)
+
+    def with_costs_times(self, factor: Scalar) -> "Stacked":
+        """The linear term and the penalties."""
+        caps, stiffness = (_times(factor, prices) for prices in (self.caps, self.stiffness))
+        return self._replace(objective=self.objective.scaled(factor), caps=caps, stiffness=stiffness)
 
     def gradient(self, x: Vector) -> Vector:
         return self.objective.gradient(x)
@@ -140,6 +157,13 @@ class Stacked(NamedTuple):
         """The sum of the normals, each times its multiplier."""
         of_rows = self.row_map.transposed_times(multipliers[: self.m])
         return of_rows + padded(multipliers[self.m :], self.n) if self.bounded else of_rows
+
+    def precise_values(self, x: Vector) -> Doubled:
+        return self.row_map.precise_times(x).map(self._with_bounds, Doubled.of(x))
+
+    def precise_combine(self, multipliers: Float[Array, " k"]) -> Doubled:
+        of_rows = self.row_map.precise_transposed_times(multipliers[: self.m])
+        return of_rows.plus(multipliers[self.m :]) if self.bounded else of_rows
 
     def with_entries(self, function: Callable[[Array], Array]) -> "Stacked":
         return self._replace(row_map=self.row_map.entrywise(function))
@@ -190,6 +214,11 @@ class Stacked(NamedTuple):
         return times_row_or_unit(matrix, self.rows, constraint, self.bounded)
 
 
+def _times(factor: Scalar | float, entries: Any) -> Any:
+    """An infinity stays."""
+    return None if entries is None else jnp.where(jnp.isinf(entries), entries, factor * entries)
+
+
 def row_norms(rows: Rows, scaling: Vector, bounded: bool) -> Float[Array, " k"]:
     of_rows = jnp.sqrt(rows.entrywise(jnp.square).times(scaling**2))
     return jnp.concatenate([of_rows, scaling]) if bounded else of_rows
@@ -198,3 +227,16 @@ def row_norms(rows: Rows, scaling: Vector, bounded: bool) -> Float[Array, " k"]:
 def with_infinities(limits: Float[Array, " k"]) -> Float[Array, " k"]:
     """Read 1e20 and beyond as no limit, as other solvers do."""
     return jnp.where(limits >= NO_LIMIT, jnp.inf, jnp.where(limits <= -NO_LIMIT, -jnp.inf, limits))
+
+
+def pressed_side(c: Vector, lb: Vector, ub: Vector) -> Vector:
+    """The side of the finite bound against which an infinite cost presses a variable, or zero."""
+    at_upper = (c == -jnp.inf) & (jnp.abs(ub) < NO_LIMIT)
+    at_lower = (c == jnp.inf) & (jnp.abs(lb) < NO_LIMIT)
+    return at_upper.astype(c.dtype) - at_lower.astype(c.dtype)
+
+
+def fixed_at(side: Vector, c: Vector, lb: Vector, ub: Vector) -> tuple[Vector, Vector, Vector]:
+    """c, lb and ub with each pressed variable fixed at no cost. Bounds that cross stay crossed."""
+    lower = jnp.where((side > 0) & (lb <= ub), ub, lb)
+    return jnp.where(side != 0, 0, c), lower, jnp.where((side < 0) & (lb <= ub), lb, ub)

@@ -10,16 +10,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._backend.broadcast import over_leading_axes
 from .._backend.kernel import run_kernel
+from .._backend.partitioning import any_sharding
+from .._core.result import Result
 from .._derivatives.rule import Needs, with_derivatives
 from .._driver import find_optimum
-from .._reporting.report import concrete, report, warn_if_triangular
-from .._core.result import Result
 from .._homotopy.precision import with_working_basis
 from .._methods.base import Method
 from .._model.data import Data, arrays_of, ranks_of
 from .._model.layout import Layout
 from .._model.readable import Indexable
 from .._model.solution import Solution
+from .._reporting.report import concrete, report, warn_if_triangular
 from .._routing import read_dense_method
 from .._solve import QP, check_problem
 from .ranging import ranges_of
@@ -97,6 +98,7 @@ def sensitivity(qp: QP, *, solver: Method | None = None, throw: bool = False) ->
     return report(found, found.status, throw=throw, problem=qp, solver=method)
 
 
+@any_sharding
 @jax.jit
 def _analyse(qp: QP, solution: Solution, result: Result, method: Method) -> dict[str, Any]:
     def analyse_one(data: Data, solution: Solution, result: Result) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._backend.concrete import concrete
 from .._backend.form import full_precision
+from .._backend.partitioning import any_sharding
 from .._model.solution import Solution, Status
 from .._solve import QP
 
@@ -53,6 +54,12 @@ def or_least_violation(qp: QP, solution: Solution) -> Solution:
     return dataclasses.replace(solution, x=x, residuals=residuals)
 
 
+def has_point(qp: QP, solution: Solution) -> Bool[Array, "*batch"]:
+    """Whether `or_least_violation` gives the minimiser, or the point of least violation."""
+    searched = _MAY_CONFLICT if qp.A is not None or qp.G is not None else ()
+    return jnp.isin(solution.status, np.array((Status.SOLVED, *searched)))
+
+
 @jax.custom_batching.custom_vmap
 def _any_member(flags: Bool[Array, "*batch"]) -> Bool[Array, ""]:
     """One answer for every member of a `vmap`, so that a loop on it can be skipped by all."""
@@ -64,6 +71,7 @@ def _any_mapped_member(_: int, __: Any, flags: Bool[Array, "*batch"]) -> tuple[A
     return _any_member(flags), False
 
 
+@any_sharding
 @jax.jit
 @full_precision
 def _search(
