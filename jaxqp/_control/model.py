@@ -25,6 +25,9 @@ class StageQuadratic(NamedTuple):
     def slopes(self) -> Vector:
         return self.c
 
+    def curvature_rounding(self, of_entries: Scalar | float) -> Scalar | float:
+        return of_entries
+
     def times(self, v: Vector) -> Vector:
         early, last = by_stage(v, len(self.final), self.stages.shape[-1])
         return joined(stage_products(early, self.stages).ravel(), jnp.dot(last, self.final))

@@ -4,8 +4,10 @@ A certificate solves the optimality conditions of `problem.scaled(0)`, which has
 limits. It must do so entry by entry, and then have the right sign in the problem itself.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._backend.precise import Doubled
 from .._backend.vectors import Flag, Scalar, every, inner, largest, smaller, some
@@ -18,20 +20,33 @@ from .structure import PerConstraint
 MARGIN = 16  # by which a ray's slope must exceed what its errors could explain
 
 
+class Conflict(NamedTuple):
+    farkas: PerConstraint
+    stands: Flag  # the limits conflict by more than their rounding
+    rounding: PerConstraint  # how far that may have moved each
+
+
 def usable(problem: Stacked, farkas: PerConstraint) -> PerConstraint:
     """Only a hard limit can take part in a proof."""
     return jnp.where(jnp.isfinite(problem.limits(farkas)) & ~problem.soft, farkas, 0)
 
 
-def cancelled(problem: Stacked, point: Residual) -> tuple[PerConstraint, Flag]:
-    """The multipliers, and whether their normals cancel. A bound may take up what is left."""
-    u, left, allowed = point.multipliers.high, point.dual, forgiven(point.x.dtype) * point.of_multipliers
-    is_open = ~(jnp.abs(left) <= allowed)
+def is_open(point: Residual) -> Bool[Array, " n"]:
+    """The variables on which the normals of a proof do not cancel."""
+    return ~(jnp.abs(point.dual) <= forgiven(point.x.dtype) * point.of_multipliers)
+
+
+def conflict_at(problem: Stacked, point: Residual, row_terms: PerConstraint) -> Conflict:
+    """A bound may take up what the normals leave of its variable, at a cost in the gap."""
+    farkas, left = point.multipliers.high, is_open(point)
     if problem.bounded:
-        closed = u - jnp.pad(jnp.where(is_open, left, 0), (problem.m, 0))
-        u = usable(problem, closed)
-        is_open &= (u != closed)[problem.m :]
-    return u, ~some(is_open) & some(u != 0)
+        closed = farkas - jnp.pad(jnp.where(left, point.dual, 0), (problem.m, 0))
+        farkas = usable(problem, closed)
+        left &= (farkas != closed)[problem.m :]
+    farkas = normalised(farkas)
+    rounding = _rounding_of_limits(problem, farkas, row_terms)
+    has_gap = -inner(problem.limits(farkas), farkas) > inner(jnp.abs(farkas), rounding)
+    return Conflict(farkas, ~some(left) & has_gap, rounding)
 
 
 def is_recession(cone: Stacked, point: Residual, saturated: Saturated) -> Flag:
@@ -46,20 +61,17 @@ def is_recession(cone: Stacked, point: Residual, saturated: Saturated) -> Flag:
     return every(stays) & is_flat & some(ray != 0)
 
 
-def gap_of(
+def _rounding_of_limits(
     problem: Stacked, farkas: PerConstraint, row_terms: PerConstraint
-) -> tuple[Scalar, PerConstraint]:
-    """By how much the limits conflict, and how far the rounding of the data may have moved each.
-
-    A limit that is nothing but rounding, beside the others and in the given units, stands for zero.
-    """
+) -> PerConstraint:
+    """A limit that is nothing but rounding, beside the others and in the given units, may be zero."""
     limits, share = problem.limits(farkas), forgiven(farkas.dtype)
     sizes = problem.sizes(jnp.ones_like(problem.c))
     given = jnp.abs(jnp.stack([problem.lower, problem.upper])) / sizes
     floor = share * sizes * smaller(largest(jnp.where(given < jnp.inf, given, 0)), 1)
     stands_for_zero = some((limits != 0) & (jnp.abs(limits) <= floor))
     rounding = share / 2 * (jnp.abs(limits) + row_terms) + jnp.where(stands_for_zero, floor, 0)
-    return -inner(limits, farkas), jnp.where(farkas != 0, rounding, 0)
+    return jnp.where(farkas != 0, rounding, 0)
 
 
 def descends(problem: Stacked, ray: Vector, multipliers: PerConstraint | None = None) -> Flag:
@@ -75,9 +87,8 @@ def descends(problem: Stacked, ray: Vector, multipliers: PerConstraint | None = 
 def check_farkas(problem: Stacked, farkas: PerConstraint) -> tuple[PerConstraint, Flag]:
     """A proof that needs no refinement, and whether it stands."""
     farkas, origin = normalised(usable(problem, farkas)), jnp.zeros_like(problem.c)
-    farkas, cancels = cancelled(problem, residual_at(problem.scaled(0), origin, Doubled.of(farkas)))
-    gap, rounding = gap_of(problem, farkas, jnp.abs(problem.limits(farkas)))
-    return farkas, cancels & (gap > inner(jnp.abs(farkas), rounding))
+    point = residual_at(problem.scaled(0), origin, Doubled.of(farkas))
+    return conflict_at(problem, point, jnp.abs(problem.limits(farkas)))[:2]
 
 
 def check_ray(problem: Stacked, ray: Vector) -> tuple[Vector, Flag]:

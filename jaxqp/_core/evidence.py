@@ -11,7 +11,7 @@ from .._methods.base import Outcome
 from .._model.solution import RUNNING, Status
 from .._model.stacked import Stacked
 from .._model.structure import Vector
-from .certificates import cancelled, descends, gap_of, normalised
+from .certificates import conflict_at, descends, normalised
 from .refinement import MAX_PASSES, PLAIN_PASSES, Effort, Goal, Refined, refine
 from .shift import Evidence
 from .state import Rounds
@@ -103,13 +103,12 @@ def _of_point(
 def _of_certificate(problem: Stacked, refined: Refined, goal: Index, found: Evidence) -> Evidence:
     """A conflict within the rounding of the data comes with the least relaxation that ends it."""
     point, is_ray = refined.point, goal == Goal.RAY
-    ray, farkas = normalised(point.x), normalised(cancelled(problem, point)[0])
+    ray, (farkas, is_conflict, rounding) = normalised(point.x), conflict_at(problem, point, found.row_terms)
     recedes = refined.passes & is_ray
     is_descent = recedes & descends(problem, ray, found.multipliers.high * ~problem.soft)
 
     cancels, sizes = refined.passes & ~is_ray, jnp.abs(farkas)
-    gap, rounding = gap_of(problem, farkas, found.row_terms)
-    is_conflict = cancels & (gap > inner(sizes, rounding))
+    is_conflict &= ~is_ray
     rounding = jnp.where(indices(problem.k) < problem.m, rounding, 0)  # bounds stay exact
     violation = inner(farkas, (found.values.high - problem.limits(farkas)) + found.values.low)
     share = jnp.clip(violation / inner(sizes, rounding), 0, 4)
@@ -117,7 +116,7 @@ def _of_certificate(problem: Stacked, refined: Refined, goal: Index, found: Evid
         ray=jnp.where(is_ray, ray, found.ray),
         recedes=found.recedes | recedes,
         is_descent=found.is_descent | is_descent,
-        farkas=jnp.where(is_conflict, farkas, 0),
+        farkas=farkas,
         cancels=cancels & (share > 0),
         is_conflict=is_conflict,
         relaxation=jnp.where(share > 0, share * rounding * jnp.sign(farkas), 0),

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 
 from .._backend.control import cond, select, update_if, while_loop
 from .._backend.precise import Doubled
-from .._backend.vectors import Flag, Index, larger, largest, smaller
+from .._backend.vectors import Flag, Index, larger, largest, smaller, some
 from .._model.stacked import Stacked
 from .._model.structure import Vector
 from .._tolerances import forgiven
-from .certificates import cancelled, is_recession, usable
+from .certificates import is_open, is_recession, usable
 from .residuals import Residual, Step, cancels, newton_step, residual_at, with_rounding
 from .structure import Face, PerConstraint
 from .verdict import Standard, Verdict, judge, pressure
@@ -81,14 +81,14 @@ def refine(
             du=jnp.where(working & has_multipliers, step.du, 0),
         )
 
-        verdict = judge(problem, face, point._replace(dual=-rhs), step, standard)
+        verdict = judge(problem, face, point._replace(dual=-rhs), step, standard, precisely)
         passes = cond(
             goal == Goal.OPTIMUM,
             lambda: verdict.is_optimal,
             lambda: jnp.where(
                 goal == Goal.FEASIBILITY,
                 verdict.converged & verdict.feasible,
-                jnp.where(goal == Goal.RAY, is_recession(problem, point, face.saturated), cancelled(problem, point)[1]),
+                jnp.where(goal == Goal.RAY, is_recession(problem, point, face.saturated), ~some(is_open(point))),
             ),
         )
         gains = _gains(face, last.step, step) & ~(verdict.converged & verdict.balanced)
@@ -126,10 +126,12 @@ def _on_face(
     problem: Stacked, face: Face, x: Vector, u: Doubled, standard: Standard, goal: Index | Goal
 ) -> tuple[Vector, Doubled]:
     """Working bounds hold exactly, and so do those that x misses by its rounding."""
+    scale = largest(x / face.scaling) * face.scaling
+    x = jnp.where(jnp.abs(x) <= standard.floor * scale, 0, x)
     if problem.bounded:
         lower, upper = problem.piece(face.saturated).bounds
         within = smaller(larger(x, lower), upper)
-        rounding = standard.of_rows * largest(x / face.scaling) * face.scaling
+        rounding = standard.of_rows * scale
         x = jnp.where(jnp.abs(x - within) <= rounding, within, x)
         x = jnp.where(_is_free(problem, face), x, problem.limits(face.side)[problem.m :])
     if goal is Goal.OPTIMUM:

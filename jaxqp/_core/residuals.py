@@ -107,9 +107,12 @@ def newton_step(factor: Factor, rhs: Vector, shift: PerConstraint, splits: Flag 
     if splits is False:
         return Step(*factor.solve(rhs, shift), jnp.zeros_like(rhs))
 
+    # Without a compliance, the multipliers have no such part, and only lack the proximal term's.
+    sign = -1 if factor.regularised[1] else 1
+
     def solve(turn: Index, step: Step) -> Step:
         dx, du = factor.solve(*select(turn == 0, (rhs, shift), factor.regularisation(*step[:2])))
-        return select(turn == 0, Step(dx, du, step.drift), Step(step.dx - dx, step.du - du, dx))
+        return select(turn == 0, Step(dx, du, step.drift), Step(step.dx - dx, step.du + sign * du, dx))
 
     zeros = jnp.zeros_like(rhs)
     return repeat(1 + jnp.int32(splits), solve, Step(zeros, jnp.zeros_like(shift), zeros))

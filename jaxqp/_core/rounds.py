@@ -117,7 +117,7 @@ def _claim(
         some(found.binding != face.side),
         status,
         steps,
-        jnp.where(last.status == RUNNING, found.farkas, last.farkas),
+        jnp.where(last.status == RUNNING, jnp.where(status == Status.INFEASIBLE, found.farkas, 0), last.farkas),
         jnp.where(found.is_descent, found.ray, last.ray),
     )
 

@@ -88,19 +88,19 @@ def recentred(
     needed = larger(largest(errors * face.scaling), needed)
     most = jnp.where(problem.soft | (needed == 0), jnp.inf, needed / proximal_weight(norms.dtype) / norms)
 
-    stays = (face.side != 0) & (out == 0)
+    stays = (face.side != 0) & ~verdict.misplaced
     kept = jnp.where(problem.is_equality, 0, jnp.clip(u.high, -most, most))
     kept = jnp.where((face.side != 0) & ~stays, u.high, kept)
     absorbed = u.plus(-kept).map(lambda part: jnp.where(kept == u.high, 0, part))
     c = found.dual - problem.combine(kept)
     saturated = face.saturated
     if saturated is not None:
-        saturated = jnp.where((out > 0) & (face.side * u.high > 0), face.side, saturated)
+        saturated = jnp.where(verdict.misplaced & (2 * jnp.abs(u.high) > problem.caps), jnp.sign(u.high), saturated)
         kept = jnp.where(face.side != 0, smaller(larger(kept, -problem.caps), problem.caps), kept)
-    kept = jnp.where((face.side * kept < 0) & ~stays, 0, kept)
+    kept = jnp.where(verdict.misplaced & (face.side * kept < 0) & ~(problem.lower == problem.upper), 0, kept)
 
     slopes = jnp.where(verdict.level, last.slopes, errors)
     values = found.values.plus(-relaxation)
     centre = Centre(jnp.array(True), found.x, absorbed, c, values, slopes, found.allowance / 2)
-    side = jnp.where(stays, jnp.where(u.high != 0, jnp.sign(u.high), face.side), 0)
+    side = jnp.where(stays, jnp.where((u.high != 0) & (problem.lower == problem.upper), jnp.sign(u.high), face.side), 0)
     return centre, Guess(kept, side, saturated)

@@ -57,7 +57,7 @@ def standard_of(search: Search, tol: float, like: PerConstraint, repeats: bool) 
                 (is_late, tol, first.tol),
                 (is_late | search.forgives_costs, max(tol / 16, first.target), first.target),
                 (search.forgives_rows, forgiven(dtype), first.of_rows),
-                (search.forgives_costs, 4 * forgiven(dtype), first.of_costs),
+                (is_late | search.forgives_costs, 4 * forgiven(dtype), first.of_costs),
                 (search.number > 0, epsilon(dtype) ** 1.25, 0),
             )
         )

@@ -15,6 +15,7 @@ from .._backend.vectors import Flag, Scalar, every, inner, larger, largest, smal
 from .._model.stacked import Stacked
 from .._model.structure import Vector
 from .._tolerances import (
+    clearly_nonzero,
     default_tol,
     epsilon,
     least_error,
@@ -57,7 +58,7 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    problem: Stacked, face: Face, point: Residual, step: Step, standard: Standard
+    problem: Stacked, face: Face, point: Residual, step: Step, standard: Standard, precisely: Flag | bool
 ) -> Verdict:
     x, scaling, dtype = point.x, face.scaling, point.x.dtype
     costs = jnp.abs(problem.c)
@@ -71,14 +72,15 @@ def judge(
 
     feasible = every(violations(problem, face, point) <= allowance(problem, face, point, standard))
     terms = own_terms + point.of_multipliers
-    floor = standard.floor * pressure(problem, face, point) / scaling + underflow(dtype)
+    largest_term = pressure(problem, face, point)
+    floor = standard.floor * largest_term / scaling + underflow(dtype)
     balanced = every(jnp.abs(point.dual) <= standard.target * terms + floor)
 
-    weights = own_terms * scaling
-    least_cost = smallest(jnp.where(weights > 0, weights, jnp.inf))
-    slight = standard.of_costs * jnp.where(least_cost < jnp.inf, least_cost, 0)
-    u = point.multipliers.high
-    misplaced = ~(excess(problem, face, u, jnp.abs(step.du)) * face.norms <= slight)
+    # No large term excuses a multiplier that would show beside the least cost.
+    least_cost = smallest(jnp.where(costs > 0, costs * scaling, jnp.inf))
+    slight = smaller(standard.of_costs * largest_term, standard.target * least_cost)
+    u, doubt = point.multipliers.high + step.du, jnp.where(precisely, clearly_nonzero(dtype), 2).astype(dtype)
+    misplaced = ~(excess(problem, face, u, doubt * jnp.abs(step.du)) * face.norms <= slight)
 
     level = update_if(
         face.factor.regularised[0],
@@ -114,7 +116,8 @@ def excess(
 
 def pressure(problem: Stacked, face: Face, point: Residual) -> Scalar:
     """The largest term of the dual residual that no bound takes up."""
-    terms = (jnp.abs(problem.c) + point.of_Q + point.of_multipliers) * face.scaling
+    proximal = face.factor.regularisation(jnp.abs(point.x), face.side)[0]
+    terms = (jnp.abs(problem.c) + point.of_Q + point.of_multipliers + jnp.abs(proximal)) * face.scaling
     return largest(jnp.where(face.side[problem.m :] == 0, terms, 0) if problem.bounded else terms)
 
 

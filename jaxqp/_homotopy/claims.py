@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from .._backend.precise import Doubled
 from .._backend.vectors import Flag, Index, inner, largest, some
-from .._core.certificates import cancelled, descends, gap_of, normalised
+from .._core.certificates import conflict_at, descends, normalised
 from .._core.refinement import Effort, Goal, refine
 from .._core.residuals import Residual
 from .._core.result import Result
@@ -62,9 +62,7 @@ def proved_infeasible(
     cone, start = problem.scaled(0), Doubled.of(normalised(farkas))
     face = face_of(cone, basis, None, scaling)
     refined = refine(cone, face, jnp.zeros_like(x), start, _usual(x), Effort(Goal.FARKAS))
-    farkas = normalised(cancelled(cone, refined.point)[0])
-    gap, rounding = gap_of(problem, farkas, problem.sizes(jnp.abs(x)))
-    return farkas, refined.passes & (gap > inner(jnp.abs(farkas), rounding))
+    return conflict_at(problem, refined.point, problem.sizes(jnp.abs(x)))[:2]
 
 
 def proved_unbounded(

@@ -43,6 +43,9 @@ class Objective(Protocol):
 
     def value(self, x: Vector) -> Scalar: ...
 
+    def curvature_rounding(self, of_entries: Scalar | float) -> Scalar | float:
+        """The error of a curvature, relative to Q's diagonal, given that of the entries."""
+
     def diagonal(self) -> Vector: ...
 
     def magnitudes(self) -> "Objective":
@@ -55,9 +58,6 @@ class DenseObjective(Objective, Protocol):
     @property
     def is_convex(self) -> bool:
         """Whether it is so by construction."""
-
-    def curvature_rounding(self, of_entries: Scalar | float) -> Scalar | float:
-        """The error of a curvature, relative to Q's diagonal, given that of the entries."""
 
     @property
     def least_pivot(self) -> float:

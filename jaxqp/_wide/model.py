@@ -24,6 +24,9 @@ class Factored(NamedTuple):
     def slopes(self) -> Vector:
         return self.c
 
+    def curvature_rounding(self, of_entries: Scalar | float) -> Scalar | float:
+        return of_entries
+
     def times(self, v: Vector) -> Vector:
         return self.d * v if self.F is None else self.d * v + lax.dot(self.F, lax.dot(v, self.F))
 
