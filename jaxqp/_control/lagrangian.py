@@ -224,7 +224,7 @@ def lagrangian_round(
     scaling, least = lax.rsqrt(curvatures), jnp.where(control.convex, 0, SHARP_DIGITS)
     sharpness = sharpness_of(digits, dtype)
     sharpness = jnp.where(problem.is_equality[p:], larger(sharpness, sharpness_of(least, dtype)), sharpness)
-    steep = sharpness / limits.squared_norms(scaling)
+    steep = sharpness / limits.squared_norms(control.responses(scaling))
     stretch = centre.multipliers[p:] / steep
     lower, upper = problem.lower[p:] - stretch, problem.upper[p:] - stretch
     caps = beyond = None
@@ -251,11 +251,11 @@ def curvatures_of(control: "Control", round: Round, centre: Centre) -> Vector:
     borrowed = larger(largest(own), jnp.where(control.definite, 0, slope))
     borrowed = jnp.where(borrowed > 0, borrowed, 1)
     least = jnp.where(control.definite, noise(dtype), proximal_weight(dtype))
-    own = larger(jnp.where(own > least * borrowed, own, borrowed), control.inertia)
+    is_input = indices(problem.n) % nz >= nx
+    own = jnp.where((own > least * borrowed) | (is_input & control.definite), own, borrowed)
     if not problem.bounded:
         return own
     (lower, upper), pressure = problem.bounds, jnp.abs(centre.multipliers[problem.m :])
-    is_input = indices(problem.n) % nz >= nx
     span = jnp.abs(round.centre + centre.x) + jnp.where(upper - lower < jnp.inf, upper - lower, 0)
     usual = largest(jnp.where(is_input & (upper > lower), span, 0))
     pressure /= jnp.where(upper > lower, span, span + jnp.where(usual > 0, usual, extent))

@@ -74,6 +74,10 @@ class Control(NamedTuple):
         inertia = _inertia(rows, curvatures)
         return Control(hessians, rows, regulator, curvatures, inertia, tries == 1, convex, matrices)
 
+    def responses(self, scaling: Vector) -> Vector:
+        """How far a unit of cost moves each variable."""
+        return jnp.minimum(scaling, lax.rsqrt(self.inertia))
+
     def stack(self, data: Data) -> Stacked:
         return stack(data)
 
@@ -119,7 +123,7 @@ class Control(NamedTuple):
     def factor(self, problem: Stacked, compliance: PerConstraint, scaling: Vector) -> ControlFactor:
         limits, sharpness = StageLimits(self.rows, problem.bounded), sharpness_of(SHARP_DIGITS, scaling.dtype)
         own = compliance[self.rows.equations :]
-        added = jnp.where(own < jnp.inf, limits.squared_norms(scaling) / sharpness, 0)
+        added = jnp.where(own < jnp.inf, limits.squared_norms(self.responses(scaling)) / sharpness, 0)
         proximal = jnp.where(self.definite, 0, 1 / (sharpness_of(8, scaling.dtype) * scaling**2))
         weights = 1 / (own + added)
         riccati = refactored(

@@ -13,7 +13,7 @@ from .._backend.precise import Doubled
 from .._backend.vectors import Flag, Scalar, every, inner, largest, smaller, some
 from .._model.stacked import Saturated, Stacked
 from .._model.structure import Vector
-from .._tolerances import flat_curvature, forgiven, ray_tol, tiny
+from .._tolerances import flat_curvature, forgiven, noise, ray_tol, tiny
 from .residuals import Residual, residual_at
 from .structure import PerConstraint
 
@@ -70,7 +70,7 @@ def _rounding_of_limits(
     given = jnp.abs(jnp.stack([problem.lower, problem.upper])) / sizes
     floor = share * sizes * smaller(largest(jnp.where(given < jnp.inf, given, 0)), 1)
     stands_for_zero = some((limits != 0) & (jnp.abs(limits) <= floor))
-    rounding = share / 2 * (jnp.abs(limits) + row_terms) + jnp.where(stands_for_zero, floor, 0)
+    rounding = share * jnp.abs(limits) + noise(farkas.dtype) * row_terms + jnp.where(stands_for_zero, floor, 0)
     return jnp.where(farkas != 0, rounding, 0)
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from .._tolerances import forgiven
 from .._backend.control import cond, select, while_loop
 from .._backend.precise import Doubled
 from .._backend.vectors import Index, indices, inner, some
@@ -15,8 +16,8 @@ from .certificates import conflict_at, descends, normalised
 from .refinement import MAX_PASSES, PLAIN_PASSES, Effort, Goal, Refined, refine
 from .shift import Evidence
 from .state import Rounds
-from .structure import Face, Round
-from .verdict import Standard, allowance, binding_sides, shows_feasibility
+from .structure import Face, PerConstraint, Round
+from .verdict import Standard, allowance, binding_sides, is_near, violations
 
 DONE = len(Goal)
 
@@ -62,13 +63,13 @@ def examine(
             lambda: _of_certificate(problem, refined, goal, turn.found),
         )
         seeks_ray = (goal == Goal.OPTIMUM) & ~found.verdict.level
-        seeks_conflict = (goal != Goal.FARKAS) & ~found.verdict.feasible & some(outcome.farkas != 0)
+        seeks_conflict = (goal != Goal.FARKAS) & ~found.verdict.feasible
         goal = jnp.where(seeks_ray, Goal.RAY, jnp.where(seeks_conflict, Goal.FARKAS, DONE))
         start = cond(
             goal < DONE,
             lambda: (
                 jnp.where(seeks_ray, normalised(refined.step.drift), 0),
-                Doubled.of(jnp.where(seeks_ray, 0, normalised(outcome.farkas))),
+                Doubled.of(jnp.where(seeks_ray, 0, normalised(_suspects(problem, face, outcome, found)))),
             ),
             lambda: turn[1:3],
         )
@@ -80,12 +81,20 @@ def examine(
     return while_loop(lambda turn: turn.goal < DONE, take_turn, first).found
 
 
+def _suspects(problem: Stacked, face: Face, outcome: Outcome, found: Evidence) -> PerConstraint:
+    """The start of a proof: the method's, or else the violations that are left."""
+    high, low = found.values
+    above, below = (high - problem.upper) + low, (problem.lower - high) - low
+    violated = jnp.where(above > found.allowance, above, jnp.where(below > found.allowance, -below, 0))
+    own = jnp.where(face.norms > 0, violated / face.norms**2, violated)
+    return jnp.where(some(outcome.farkas != 0), outcome.farkas, own)
+
+
 def _of_point(
     problem: Stacked, face: Face, refined: Refined, standard: Standard, found: Evidence
 ) -> Evidence:
     point, verdict = refined.point, refined.verdict
     binding = binding_sides(problem, face, point, standard)
-    is_feasible = verdict.feasible & shows_feasibility(problem, face, point, binding, standard)
     return found._replace(
         x=point.x,
         multipliers=point.multipliers,
@@ -96,7 +105,7 @@ def _of_point(
         binding=binding,
         verdict=verdict,
         is_optimal=refined.passes,
-        shows_feasibility=is_feasible,
+        is_near=is_near(problem, face, point, binding, standard),
     )
 
 
@@ -109,6 +118,7 @@ def _of_certificate(problem: Stacked, refined: Refined, goal: Index, found: Evid
 
     cancels, sizes = refined.passes & ~is_ray, jnp.abs(farkas)
     is_conflict &= ~is_ray
+    rounding += forgiven(ray.dtype) * found.row_terms * (farkas != 0)
     rounding = jnp.where(indices(problem.k) < problem.m, rounding, 0)  # bounds stay exact
     violation = inner(farkas, (found.values.high - problem.limits(farkas)) + found.values.low)
     share = jnp.clip(violation / inner(sizes, rounding), 0, 4)

@@ -71,8 +71,8 @@ def refine(
         point = residual_at(problem, x, u, face.saturated, closed, moved, precisely)
 
         terms = jnp.abs(problem.c) + point.of_Q + point.of_multipliers
-        rhs = -with_rounding(point.dual, terms * _is_free(problem, face), precisely)
-        shift = -with_rounding(point.beyond(problem.limits(face.side)), _of_rows(problem, point), precisely)
+        rhs = -with_rounding(point.dual, terms * _is_free(problem, face), last.count, precisely)
+        shift = -with_rounding(point.beyond(problem.limits(face.side)), _of_rows(problem, point), last.count, precisely)
         rhs = jnp.where(goal == Goal.FEASIBILITY, 0, rhs)
         of_x, of_multipliers = face.factor.regularised
         step = newton_step(face.factor, rhs, jnp.where(working, shift, 0), of_x | (of_multipliers & precisely))

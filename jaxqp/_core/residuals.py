@@ -90,11 +90,11 @@ def residual_at(
     return Residual(x, u, dual, values, of_Q, problem.combined_sizes(sizes), row_terms)
 
 
-def with_rounding(residual: Vector, terms: Vector, precisely: Flag | bool) -> Vector:
+def with_rounding(residual: Vector, terms: Vector, count: Index, precisely: Flag | bool) -> Vector:
     """A residual in working precision is only known to this. A step shows what that does to x."""
     return update_if(
         not precisely if isinstance(precisely, bool) else ~precisely,
-        lambda residual: residual + epsilon(terms.dtype) * terms * irregular(terms),
+        lambda residual: residual + (1 - 2 * (count % 2)) * epsilon(terms.dtype) * terms * irregular(terms),
         residual,
     )
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from .._backend.control import select, update_if
-from .._backend.vectors import every, some
+from .._backend.vectors import Flag, every, some
 from .._methods.base import Method, Outcome, step_budget, tol_of
 from .._model.layout import Layout
 from .._model.solution import RUNNING, Status, status_of
@@ -93,7 +93,7 @@ def _claim(
 ) -> Result:
     """The round's result. Its status stays RUNNING unless the evidence settles it."""
     last, search = state.result, state.search
-    steps, is_feasible = last.steps + outcome.steps, search.is_feasible | found.shows_feasibility
+    steps, is_feasible = last.steps + outcome.steps, search.is_feasible | _shows_feasibility(search, found)
     has_ray = found.is_descent | some(last.ray != 0)
     out_of_steps = (outcome.status == Status.MAX_STEPS) & (steps >= step_budget(setup.method, problem))
     status = status_of(
@@ -101,7 +101,7 @@ def _claim(
         (outcome.status == Status.NONCONVEX, Status.NONCONVEX),
         (found.is_optimal & is_feasible & ~search.seeks_feasibility, Status.SOLVED),
         (found.is_conflict, Status.INFEASIBLE),
-        (has_ray & found.shows_feasibility, Status.UNBOUNDED),
+        (has_ray & _shows_feasibility(search, found), Status.UNBOUNDED),
         (out_of_steps, Status.MAX_STEPS),
         (search.number >= MAX_ROUNDS, Status.INACCURATE),
     )
@@ -122,6 +122,10 @@ def _claim(
     )
 
 
+def _shows_feasibility(search: Search, found: Evidence) -> Flag:
+    return found.verdict.feasible & (found.is_near | search.seeks_feasibility)
+
+
 def _advanced(
     given: Stacked,
     problem: Stacked,
@@ -137,12 +141,13 @@ def _advanced(
     is_blocked = outcome.status == Status.INFEASIBLE
 
     # A certificate that only the rounding of the data makes is a reason to forgive that rounding.
-    is_feasible = search.is_feasible | found.shows_feasibility
-    relaxes = found.cancels & (search.seeks_feasibility | search.is_feasible)
+    shows = _shows_feasibility(search, found)
+    is_feasible = search.is_feasible | shows | every(given.soft | (given.violations(0 * face.side) <= 0))
+    relaxes = found.cancels & (found.is_near | search.seeks_feasibility | is_feasible)
     ties = found.recedes & ~found.is_descent & ~search.forgives_costs
-    in_doubt = ~is_feasible & (found.is_optimal | is_blocked | found.cancels | (search.number >= 4))
+    in_doubt = ~is_feasible & ~relaxes & (found.is_optimal | is_blocked | found.cancels | (search.number >= 8))
     seeks_feasibility = jnp.where(
-        search.seeks_feasibility, ~found.shows_feasibility, in_doubt | has_ray
+        search.seeks_feasibility, ~shows, in_doubt | has_ray
     )
 
     breaks_down = ~every(jnp.isfinite(found.dual)) | ~every(jnp.isfinite(found.values.high))

@@ -29,7 +29,7 @@ class Evidence(NamedTuple):
     binding: PerConstraint
     verdict: Verdict
     is_optimal: Flag
-    shows_feasibility: Flag
+    is_near: Flag
     ray: Vector
     recedes: Flag  # the ray keeps every constraint
     is_descent: Flag  # and the objective plainly falls along it

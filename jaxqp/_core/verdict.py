@@ -66,7 +66,7 @@ def judge(
 
     # Entry by entry, and also as the objective weighs them, which no choice of units changes.
     least = jnp.where(x == 0, 4 * standard.of_rows, 0) + least_error(dtype)
-    errors = jnp.abs(step.dx) - standard.tol * jnp.abs(x)
+    errors = jnp.abs(step.dx) - standard.tol * jnp.abs(x) - largest(step.drift / scaling) * scaling
     converged = every(errors <= least * extent * scaling + underflow(dtype))
     converged &= inner(own_terms, jnp.where(x == 0, 0, errors)) <= 0
 
@@ -74,7 +74,8 @@ def judge(
     terms = own_terms + point.of_multipliers
     largest_term = pressure(problem, face, point)
     floor = standard.floor * largest_term / scaling + underflow(dtype)
-    balanced = every(jnp.abs(point.dual) <= standard.target * terms + floor)
+    drifting = 2 * jnp.abs(face.factor.regularisation(step.drift, step.du)[0])  # see `level`
+    balanced = every(jnp.abs(point.dual) <= standard.target * terms + floor + drifting)
 
     # No large term excuses a multiplier that would show beside the least cost.
     least_cost = smallest(jnp.where(costs > 0, costs * scaling, jnp.inf))
@@ -132,10 +133,10 @@ def binding_sides(
     return jnp.where(face.side != 0, face.side, jnp.where(is_idle, 0, side))
 
 
-def shows_feasibility(
+def is_near(
     problem: Stacked, face: Face, point: Residual, binding: PerConstraint, standard: Standard
 ) -> Flag:
-    """Whether a feasible point is so near that its rounding hides no conflict between the limits."""
+    """Whether a point is so near that its rounding hides no conflict between the limits."""
     norms, counts = face.norms, ~problem.soft & (face.norms > 0)
     reach = largest(jnp.where(counts, larger(larger(problem.lower, -problem.upper), 0) / norms, 0))
     sizes = jnp.abs(problem.limits(binding)) + reach * norms
@@ -155,10 +156,11 @@ def _is_level(
     if face.saturated is not None:
         costs += problem.combined_sizes(problem.capped(face.saturated))
     most = larger(standard.tol, 64 * standard.of_costs)
+    roots = jnp.sqrt(jnp.abs(piece.objective.diagonal()))
     dearest = largest(costs * scaling)
     ties = smaller(standard.of_costs * (costs + point.of_multipliers), most * costs)
     ties += smaller(
-        larger(standard.of_costs, face.rounding) * point.of_Q,
+        larger(standard.of_costs, face.rounding) * roots * inner(roots, jnp.abs(x)),
         jnp.where(dearest > 0, most * dearest / scaling, jnp.inf),
     )
     length, extent = largest(drift / scaling), largest(x / scaling)
@@ -168,7 +170,7 @@ def _is_level(
     is_tie |= inner(jnp.abs(d), costs + point.of_Q) == 0
 
     curvature = inner(d, piece.objective.times(d))
-    stiffest = largest(piece.objective.diagonal() * scaling**2)
+    stiffest = largest(roots * scaling) ** 2
     flat = 4 * problem.objective.curvature_rounding(face.rounding) * stiffest
-    is_flat = curvature <= flat * inner(d / scaling, d / scaling)
+    is_flat = curvature <= flat * inner(jnp.abs(d), 1 / scaling) ** 2
     return (is_tie & is_flat) | (slope <= least_error(x.dtype) * extent * curvature) & is_tie | (length == 0)

@@ -17,7 +17,7 @@ from .._backend.vectors import Flag, Index, first, gather, indices, take
 from .._core.refinement import MAX_PASSES, PLAIN_PASSES, Effort, Goal, refine
 from .._core.result import Result
 from .._core.screen import screen
-from .._core.verdict import Standard, shows_feasibility
+from .._core.verdict import Standard, is_near
 from .._homotopy.claims import face_of, proved_infeasible, proved_unbounded, result_at
 from .._homotopy.line import HomotopyState, Line, by_limit
 from .._homotopy.step import initial_state, step
@@ -205,7 +205,7 @@ def _refined(
     effort = Effort(Goal.OPTIMUM, PLAIN_PASSES, jnp.where(finished, MAX_PASSES, 0))
     refined = refine(problem, face, x, Doubled.of(state.multipliers), standard, effort)
     result = result_at(problem, face, refined.point, state.status, state.steps)
-    passes = refined.passes & shows_feasibility(problem, face, refined.point, result.binding, standard)
+    passes = refined.passes & is_near(problem, face, refined.point, result.binding, standard)
     return result, passes & is_sound(problem, state.basis, scales)
 
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._model.solution import Status
 from .._backend.control import cond, select
 from .._backend.matrices import entrywise, matvec, vecmat
 from .._backend.vectors import (
@@ -154,7 +155,7 @@ class DualRound(NamedTuple):
         residual, terms = point.residual, point.terms
         schur = Schur.of(wide.rows, wide.columns, point.follows, point.compliance)
         slopes, sizes = schur.J @ residual, jnp.abs(schur.J) @ terms
-        is_linear = schur.dependent & (jnp.abs(slopes) > 4 * data_noise(dtype) * sizes)
+        is_linear = schur.dependent & (jnp.abs(slopes) > 4 * noise(dtype) * sizes)
 
         def along_null_vector() -> tuple[PerRow, Vector, Vector]:
             dy = jnp.where(is_linear, slopes / sizes / sizes, 0) @ schur.J
@@ -179,7 +180,7 @@ class DualRound(NamedTuple):
             jnp.where(self.has_arrived(point), 0, -inner(residual, dy)),
             jnp.zeros((), dtype),
         )
-        rounding = jnp.where(some(is_linear), 2 * data_noise(dtype) * inner(jnp.abs(dy), terms), 0)
+        rounding = jnp.where(some(is_linear), 2 * noise(dtype) * inner(jnp.abs(dy), terms), 0)
         return (dy, rate), LineProfile(slope, zero, ramps, rounding, zero + ~some(is_linear))
 
     def moved(self, point: DualPoint, direction: tuple[Array, Array], length: Scalar) -> DualPoint:
@@ -211,7 +212,7 @@ class DualRound(NamedTuple):
         y, of_bounds = jnp.where(row_side != 0, point.y[:m], 0), jnp.where(is_working, left, 0)
         side = stacked_from(row_side - row_saturated, kink_side, is_working * pressed, k)
         saturated = stacked_from(row_saturated, kink_saturated, jnp.zeros_like(x), k)
-        farkas = jnp.pad(point.last_direction[:m], (0, k - m))
+        farkas = jnp.pad(point.last_direction[:m] * (status == Status.INFEASIBLE), (0, k - m))
         return Outcome(
             x,
             side,
