@@ -36,17 +36,20 @@ def is_open(point: Residual) -> Bool[Array, " n"]:
     return ~(jnp.abs(point.dual) <= forgiven(point.x.dtype) * point.of_multipliers)
 
 
-def conflict_at(problem: Stacked, point: Residual, row_terms: PerConstraint) -> Conflict:
-    """A bound may take up what the normals leave of its variable, at a cost in the gap."""
+def conflict_at(problem: Stacked, point: Residual, x: Vector) -> Conflict:
+    """A bound may take up what the normals leave of its variable, at a cost in the gap.
+
+    What they still leave counts against the gap too, for a point of the size of x.
+    """
     farkas, left = point.multipliers.high, is_open(point)
+    doubt = inner(jnp.where(left, 0, jnp.abs(point.dual)), jnp.abs(x))
     if problem.bounded:
         closed = farkas - jnp.pad(jnp.where(left, point.dual, 0), (problem.m, 0))
         farkas = usable(problem, closed)
         left &= (farkas != closed)[problem.m :]
-    farkas = normalised(farkas)
-    rounding = _rounding_of_limits(problem, farkas, row_terms)
-    has_gap = -inner(problem.limits(farkas), farkas) > inner(jnp.abs(farkas), rounding)
-    return Conflict(farkas, ~some(left) & has_gap, rounding)
+    rounding = _rounding_of_limits(problem, farkas, problem.sizes(jnp.abs(x)))
+    has_gap = -inner(problem.limits(farkas), farkas) > inner(jnp.abs(farkas), rounding) + doubt
+    return Conflict(normalised(farkas), ~some(left) & has_gap, rounding)
 
 
 def is_recession(cone: Stacked, point: Residual, saturated: Saturated) -> Flag:
@@ -70,7 +73,7 @@ def _rounding_of_limits(
     given = jnp.abs(jnp.stack([problem.lower, problem.upper])) / sizes
     floor = share * sizes * smaller(largest(jnp.where(given < jnp.inf, given, 0)), 1)
     stands_for_zero = some((limits != 0) & (jnp.abs(limits) <= floor))
-    rounding = share * jnp.abs(limits) + noise(farkas.dtype) * row_terms + jnp.where(stands_for_zero, floor, 0)
+    rounding = share * jnp.abs(limits) + noise(jnp.float64) * row_terms + jnp.where(stands_for_zero, floor, 0)
     return jnp.where(farkas != 0, rounding, 0)
 
 
@@ -88,7 +91,7 @@ def check_farkas(problem: Stacked, farkas: PerConstraint) -> tuple[PerConstraint
     """A proof that needs no refinement, and whether it stands."""
     farkas, origin = normalised(usable(problem, farkas)), jnp.zeros_like(problem.c)
     point = residual_at(problem.scaled(0), origin, Doubled.of(farkas))
-    return conflict_at(problem, point, jnp.abs(problem.limits(farkas)))[:2]
+    return conflict_at(problem, point, origin)[:2]
 
 
 def check_ray(problem: Stacked, ray: Vector) -> tuple[Vector, Flag]:

@@ -112,7 +112,7 @@ def _of_point(
 def _of_certificate(problem: Stacked, refined: Refined, goal: Index, found: Evidence) -> Evidence:
     """A conflict within the rounding of the data comes with the least relaxation that ends it."""
     point, is_ray = refined.point, goal == Goal.RAY
-    ray, (farkas, is_conflict, rounding) = normalised(point.x), conflict_at(problem, point, found.row_terms)
+    ray, (farkas, is_conflict, rounding) = normalised(point.x), conflict_at(problem, point, found.x)
     recedes = refined.passes & is_ray
     is_descent = recedes & descends(problem, ray, found.multipliers.high * ~problem.soft)
 

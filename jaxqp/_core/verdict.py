@@ -20,6 +20,7 @@ from .._tolerances import (
     epsilon,
     least_error,
     noise,
+    proximal_weight,
     target_tol,
     tie_rounding,
     underflow,
@@ -161,7 +162,7 @@ def _is_level(
     ties = smaller(standard.of_costs * (costs + point.of_multipliers), most * costs)
     ties += smaller(
         larger(standard.of_costs, face.rounding) * roots * inner(roots, jnp.abs(x)),
-        jnp.where(dearest > 0, most * dearest / scaling, jnp.inf),
+        jnp.where(dearest > 0, proximal_weight(x.dtype) * dearest / scaling, jnp.inf),
     )
     length, extent = largest(drift / scaling), largest(x / scaling)
     d = drift / jnp.where(length > 0, length, 1)
