@@ -1,4 +1,4 @@
-"""A control problem for the Newton engine."""
+"""A round for a control problem: limits that stiffen in stages, on one Riccati factor."""
 
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ from .riccati import Hessians, Riccati, blank_riccati, refactored
 
 # The digits by which the limits are stiffer than the cost. Soft ones find most of the working set
 # in few steps, so a cold start goes through them. Before those comes a test of convexity.
-TESTING, SOFT_DIGITS = -1, (1, 3)
+TESTING, SOFT_DIGITS = -1, (1, 3, 5)  # a definite cost does without the last
 GUESS_STEPS, STEPS = 12, 300
 WEAK_INPUT = 1e-3  # the share of a state's own compliance below which its inputs set its scale
 
@@ -81,37 +81,47 @@ class Control(NamedTuple):
     def stack(self, data: Data) -> Stacked:
         return stack(data)
 
-    def minimise(self, method: Method, round: Round, history: History) -> tuple[Outcome, Face, History]:
+    def minimise(
+        self, method: Method, round: Round, history: History
+    ) -> tuple[Outcome, Face, History]:
         problem, dtype, p = round.shifted, round.centre.dtype, self.rows.equations
-        sharpest = SHARP_DIGITS + jnp.clip(round.level, 0, 6)
+        sharpest = SHARP_DIGITS + jnp.maximum(round.level, 0)
         schedule = jnp.array([SHARP_DIGITS, *SOFT_DIGITS, 0], dtype).at[-1].set(sharpest)
         rounding = jnp.array(sum_rounding(dtype), dtype)
+        first = jnp.where(round.warm, len(SOFT_DIGITS), 0).astype(jnp.int32)
 
         def sharpen(last: _Sharpening) -> _Sharpening:
-            outcome, is_test = last.outcome, last.stage == TESTING
-            centre, digits = Centre(outcome.x, outcome.multipliers, outcome.basis), take(schedule, last.stage + 1)
-            curvatures = curvatures_of(self, round, centre)
+            before, is_test = last.outcome, last.stage == TESTING
+            centre = Centre(before.x, before.multipliers, before.basis)
+            digits, curvatures = take(schedule, last.stage + 1), curvatures_of(self, round, centre)
             proximal = jnp.where(self.definite, 0, curvatures / sharpness_of(digits, dtype))
-            posed = problem._replace(
-                lower=jnp.where(is_test & ~problem.is_equality, -jnp.inf, problem.lower),
-                upper=jnp.where(is_test & ~problem.is_equality, jnp.inf, problem.upper),
-            )
+            posed = _without_inequalities(problem, is_test)
             is_guessed = round.is_guessed is not False and round.is_guessed & ~is_test
-            steps = jnp.minimum(jnp.where(is_guessed, GUESS_STEPS, STEPS), round.max_steps - outcome.steps)
-            start = Start(centre.x, round.side, is_guessed, jnp.where(is_test, 1, steps), rounding, round.saturated)
+            steps = jnp.where(is_guessed, GUESS_STEPS, STEPS)
+            steps = jnp.where(is_test, 1, jnp.minimum(steps, round.max_steps - before.steps))
+            start = Start(centre.x, round.side, is_guessed, steps, rounding, round.saturated)
             subproblem = lagrangian_round(self, posed, centre, curvatures, proximal, digits)
             found = method.run(posed, start._replace(subproblem=subproblem), history)[0]
-            is_nonconvex = is_test & some(found.basis.table.pivots[:-1] < 0)
-            found = found._replace(steps=outcome.steps + jnp.where(is_test, 0, found.steps), status=jnp.where(is_nonconvex, Status.NONCONVEX, found.status))
-            found = found._replace(x=jnp.where(is_test, centre.x, found.x), multipliers=jnp.where(is_test, centre.multipliers, found.multipliers))
-            stage = jnp.where(is_test, first, last.stage + 1)
-            return _Sharpening(jnp.where(is_nonconvex, len(schedule), stage), found, curvatures, proximal)
 
-        zeros, none = jnp.zeros_like(round.centre), jnp.zeros_like(round.side)
-        first = jnp.where(round.warm, len(SOFT_DIGITS), 0).astype(jnp.int32)
-        blank = Outcome(zeros, none, jnp.int32(0), jnp.int32(0), none, None, round.saturated, self.regulator, round.multipliers)
-        begin = _Sharpening(jnp.where(self.convex, first, TESTING), blank, zeros, zeros)
-        _, outcome, curvatures, proximal = while_loop(lambda last: last.stage <= len(SOFT_DIGITS), sharpen, begin)
+            is_nonconvex = is_test & some(found.basis.table.pivots[:-1] < 0)
+            found = found._replace(
+                x=jnp.where(is_test, before.x, found.x),
+                multipliers=jnp.where(is_test, before.multipliers, found.multipliers),
+                steps=before.steps + jnp.where(is_test, 0, found.steps),
+                status=jnp.where(is_nonconvex, Status.NONCONVEX, found.status),
+            )
+            skips = self.definite & (last.stage == len(SOFT_DIGITS) - 2)
+            stage = jnp.where(is_test, first, last.stage + 1 + skips)
+            return _Sharpening(stage + is_nonconvex * len(schedule), found, curvatures, proximal)
+
+        zeros, none, nought = jnp.zeros_like(round.centre), jnp.zeros_like(round.side), jnp.int32(0)
+        blank = Outcome(zeros, none, nought, nought, none, None, round.saturated, self.regulator)
+        blank = blank._replace(multipliers=round.multipliers)
+        _, outcome, curvatures, proximal = while_loop(
+            lambda last: last.stage <= len(SOFT_DIGITS),
+            sharpen,
+            _Sharpening(jnp.where(self.convex, first, TESTING), blank, zeros, zeros),
+        )
 
         riccati, scaling = outcome.basis, lax.rsqrt(curvatures)
         weights = joined(riccati.of_rows, *(riccati.diagonal - proximal,) * problem.bounded)
@@ -130,6 +140,14 @@ class Control(NamedTuple):
             self.regulator, self.hessians, self.rows, *limits.split(weights, proximal)
         )
         return ControlFactor(riccati.table, self.rows, weights, proximal, added)
+
+
+def _without_inequalities(problem: Stacked, test: Flag) -> Stacked:
+    drops = test & ~problem.is_equality
+    return problem._replace(
+        lower=jnp.where(drops, -jnp.inf, problem.lower),
+        upper=jnp.where(drops, jnp.inf, problem.upper),
+    )
 
 
 def _inertia(rows: ControlRows, curvatures: Vector) -> Vector:

@@ -55,7 +55,9 @@ def examine(
         goal, is_point = turn.goal, turn.goal <= Goal.FEASIBILITY
         tau = is_point.astype(x.dtype)
         plain = None if is_narrow else jnp.where(round.is_first & is_point, PLAIN_PASSES, 0)
-        effort = Effort(goal, plain, MAX_PASSES)
+        # The face on which a method was cut short may be anything, and its own point is better.
+        is_cut = is_point & (outcome.status == Status.MAX_STEPS)
+        effort = Effort(goal, plain, jnp.where(is_cut, 1, MAX_PASSES))
         refined = refine(problem.scaled(tau), face, turn.x, turn.multipliers, standard, effort, tau * moved)
         found = cond(
             is_point,

@@ -156,6 +156,7 @@ def _advanced(
     afresh = breaks_down | misled | ties | (seeks_feasibility != search.seeks_feasibility)
     is_unstable = breaks_down | (is_blocked & ~found.cancels) | (search.level >= MAX_LEVEL)
     level = jnp.where(is_unstable & ~round.is_first, jnp.maximum(search.level - 3, -1), search.level + 1)
+    level = jnp.where(outcome.status == Status.MAX_STEPS, search.level, level)
     level = jnp.where(misled | (seeks_feasibility != search.seeks_feasibility), -1, level)
 
     moved = search.moved + jnp.where(relaxes, found.relaxation, 0)

@@ -72,11 +72,14 @@ def judge(
     converged &= inner(own_terms, jnp.where(x == 0, 0, errors)) <= 0
 
     feasible = every(violations(problem, face, point) <= allowance(problem, face, point, standard))
-    terms = own_terms + point.of_multipliers
     largest_term = pressure(problem, face, point)
-    floor = standard.floor * largest_term / scaling + underflow(dtype)
     drifting = 2 * jnp.abs(face.factor.regularisation(step.drift, step.du)[0])  # see `level`
-    balanced = every(jnp.abs(point.dual) <= standard.target * terms + floor + drifting)
+    rounding = standard.target * (own_terms + point.of_multipliers) + drifting
+    rounding += standard.floor * largest_term / scaling
+    # Multipliers that cancel each other may be of any size, but the objective has to show.
+    own = largest((_prices(problem, face) + point.of_Q) * scaling)
+    most = jnp.where(own > 0, larger(standard.tol, proximal_weight(dtype)) * own / scaling, jnp.inf)
+    balanced = every(jnp.abs(point.dual) <= smaller(rounding, most) + underflow(dtype))
 
     # No large term excuses a multiplier that would show beside the least cost.
     least_cost = smallest(jnp.where(costs > 0, costs * scaling, jnp.inf))
@@ -153,10 +156,7 @@ def _is_level(
     Large terms excuse no slope that would show beside the costs.
     """
     scaling, x, piece = face.scaling, point.x, problem.piece(face.saturated)
-    costs = jnp.abs(problem.c)
-    if face.saturated is not None:
-        costs += problem.combined_sizes(problem.capped(face.saturated))
-    most = larger(standard.tol, 64 * standard.of_costs)
+    costs, most = _prices(problem, face), larger(standard.tol, 64 * standard.of_costs)
     roots = jnp.sqrt(jnp.abs(piece.objective.diagonal()))
     dearest = largest(costs * scaling)
     ties = smaller(standard.of_costs * (costs + point.of_multipliers), most * costs)
@@ -166,7 +166,7 @@ def _is_level(
     )
     length, extent = largest(drift / scaling), largest(x / scaling)
     d = drift / jnp.where(length > 0, length, 1)
-    slope = -inner(d, point.dual)
+    slope = jnp.abs(inner(d, point.dual))
     is_tie = slope <= inner(jnp.abs(d), ties) + epsilon(x.dtype) * inner(jnp.abs(d), jnp.abs(point.dual))
     is_tie |= inner(jnp.abs(d), costs + point.of_Q) == 0
 
@@ -174,4 +174,11 @@ def _is_level(
     stiffest = largest(roots * scaling) ** 2
     flat = 4 * problem.objective.curvature_rounding(face.rounding) * stiffest
     is_flat = curvature <= flat * inner(jnp.abs(d), 1 / scaling) ** 2
-    return (is_tie & is_flat) | (slope <= least_error(x.dtype) * extent * curvature) & is_tie | (length == 0)
+    return is_tie & (is_flat | (slope <= least_error(x.dtype) * extent * curvature))
+
+
+def _prices(problem: Stacked, face: Face) -> Vector:
+    """The sizes of the linear costs, with those of the soft constraints that are violated."""
+    if face.saturated is None:
+        return jnp.abs(problem.c)
+    return jnp.abs(problem.c) + problem.combined_sizes(problem.capped(face.saturated))
