@@ -27,7 +27,7 @@ def read_method(solver: Method | None) -> Method:
 
 
 def read_dense_method(caller: str, solver: Method | None) -> Method:
-    """For a front door that works on the dense engine's factors, or records its iterates."""
+    """For a front door that works on a dense factor, or records its iterates."""
     method = read_method(solver)
     if method.takes_structure:
         raise ValueError(

@@ -90,6 +90,7 @@ class Call:
 
         An array after its inputs is the count of the members to solve, as in `run_stages`.
         """
+
         def finish(carry: Any) -> list[jax.Array]:
             results = jax.tree.leaves(carry)
             return self._narrowed([results[at] for at in kept])

@@ -1,4 +1,4 @@
-"""For a short horizon, a guess of the working set from the dense engine, in the inputs alone.
+"""For a short horizon, a guess of the working set from a dense method, in the inputs alone.
 
 A few dozen inputs take it a quarter of the time of Newton's steps. Condensing loses digits if the
 plant is unstable, but its answer is only a warm start, and the plan is found and checked as ever.

@@ -217,13 +217,24 @@ class LagrangianRound(NamedTuple):
 
 
 def lagrangian_round(
-    control: "Control", problem: Stacked, centre: Centre, curvatures: Vector, proximal: Vector, digits: Scalar
+    control: "Control",
+    problem: Stacked,
+    centre: Centre,
+    curvatures: Vector,
+    proximal: Vector,
+    digits: Scalar,
 ) -> LagrangianRound:
-    """The limits are stiffer than the `curvatures` by these `digits`, and equal ones always sharp."""
-    limits, p, dtype = StageLimits(control.rows, problem.bounded), control.rows.equations, digits.dtype
+    """The limits are stiffer than the `curvatures` by `digits`. Equal ones may have to be sharp."""
+    limits, p, dtype = (
+        StageLimits(control.rows, problem.bounded),
+        control.rows.equations,
+        digits.dtype,
+    )
     scaling, least = lax.rsqrt(curvatures), jnp.where(control.convex, 0, SHARP_DIGITS)
     sharpness = sharpness_of(digits, dtype)
-    sharpness = jnp.where(problem.is_equality[p:], larger(sharpness, sharpness_of(least, dtype)), sharpness)
+    sharpness = jnp.where(
+        problem.is_equality[p:], larger(sharpness, sharpness_of(least, dtype)), sharpness
+    )
     steep = sharpness / limits.squared_norms(control.responses(scaling))
     stretch = centre.multipliers[p:] / steep
     lower, upper = problem.lower[p:] - stretch, problem.upper[p:] - stretch

@@ -127,13 +127,20 @@ class Control(NamedTuple):
         weights = joined(riccati.of_rows, *(riccati.diagonal - proximal,) * problem.bounded)
         added = jnp.where((outcome.side[p:] != 0) & (weights > 0), 1 / weights, 0)
         factor = ControlFactor(riccati.table, self.rows, weights, proximal, added)
-        face = Face(factor, outcome.side, outcome.saturated, scaling, problem.norms(scaling), rounding)
+        face = Face(
+            factor, outcome.side, outcome.saturated, scaling, problem.norms(scaling), rounding
+        )
         return outcome._replace(basis=None), face, history
 
     def factor(self, problem: Stacked, compliance: PerConstraint, scaling: Vector) -> ControlFactor:
-        limits, sharpness = StageLimits(self.rows, problem.bounded), sharpness_of(SHARP_DIGITS, scaling.dtype)
+        limits, sharpness = (
+            StageLimits(self.rows, problem.bounded),
+            sharpness_of(SHARP_DIGITS, scaling.dtype),
+        )
         own = compliance[self.rows.equations :]
-        added = jnp.where(own < jnp.inf, limits.squared_norms(self.responses(scaling)) / sharpness, 0)
+        added = jnp.where(
+            own < jnp.inf, limits.squared_norms(self.responses(scaling)) / sharpness, 0
+        )
         proximal = jnp.where(self.definite, 0, 1 / (sharpness_of(8, scaling.dtype) * scaling**2))
         weights = 1 / (own + added)
         riccati = refactored(
@@ -158,7 +165,9 @@ def _inertia(rows: ControlRows, curvatures: Vector) -> Vector:
 
     def forwards(of_states: Vector, k: Index) -> tuple[Vector, Vector]:
         own = take(compliances, k)
-        moves = jnp.concatenate([jnp.minimum(of_states, own[:nx]), jnp.where(own[nx:] < jnp.inf, own[nx:], 0)])
+        moves = jnp.concatenate(
+            [jnp.minimum(of_states, own[:nx]), jnp.where(own[nx:] < jnp.inf, own[nx:], 0)]
+        )
         return (moves @ at_stage(squares, k),) * 2
 
     reached = sweep(forwards, jnp.zeros(nx, own.dtype), N)[1]

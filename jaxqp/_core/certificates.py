@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._backend.precise import Doubled
-from .._backend.vectors import Flag, Scalar, every, inner, largest, smaller, some
+from .._backend.vectors import Flag, every, inner, largest, smaller, some
 from .._model.stacked import Saturated, Stacked
 from .._model.structure import Vector
 from .._tolerances import flat_curvature, forgiven, noise, ray_tol, tiny
@@ -67,13 +67,17 @@ def is_recession(cone: Stacked, point: Residual, saturated: Saturated) -> Flag:
 def _rounding_of_limits(
     problem: Stacked, farkas: PerConstraint, row_terms: PerConstraint
 ) -> PerConstraint:
-    """A limit that is nothing but rounding, beside the others and in the given units, may be zero."""
+    """A limit that is only rounding, beside the others and in the given units, may be zero."""
     limits, share = problem.limits(farkas), forgiven(farkas.dtype)
     sizes = problem.sizes(jnp.ones_like(problem.c))
     given = jnp.abs(jnp.stack([problem.lower, problem.upper])) / sizes
     floor = share * sizes * smaller(largest(jnp.where(given < jnp.inf, given, 0)), 1)
     stands_for_zero = some((limits != 0) & (jnp.abs(limits) <= floor))
-    rounding = share * jnp.abs(limits) + noise(jnp.float64) * row_terms + jnp.where(stands_for_zero, floor, 0)
+    rounding = (
+        share * jnp.abs(limits)
+        + noise(jnp.float64) * row_terms
+        + jnp.where(stands_for_zero, floor, 0)
+    )
     return jnp.where(farkas != 0, rounding, 0)
 
 

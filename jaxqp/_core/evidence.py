@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._tolerances import forgiven
 from .._backend.control import cond, select, while_loop
 from .._backend.precise import Doubled
 from .._backend.vectors import Index, indices, inner, some
@@ -12,12 +11,13 @@ from .._methods.base import Outcome
 from .._model.solution import RUNNING, Status
 from .._model.stacked import Stacked
 from .._model.structure import Vector
+from .._tolerances import forgiven
 from .certificates import conflict_at, descends, normalised
 from .refinement import MAX_PASSES, PLAIN_PASSES, Effort, Goal, Refined, refine
 from .shift import Evidence
 from .state import Rounds
 from .structure import Face, PerConstraint, Round
-from .verdict import Standard, allowance, binding_sides, is_near, violations
+from .verdict import Standard, allowance, binding_sides, is_near
 
 DONE = len(Goal)
 
@@ -49,7 +49,9 @@ def examine(
     is_narrow = x.dtype == jnp.float32  # its plain residuals hardly ever pass
     if is_quick:
         effort = Effort(Goal.OPTIMUM, None, PLAIN_PASSES * (1 + is_narrow) * has_factor, is_narrow)
-        return _of_point(problem, face, refine(problem, face, x, u, standard, effort), standard, blank)
+        return _of_point(
+            problem, face, refine(problem, face, x, u, standard, effort), standard, blank
+        )
 
     def take_turn(turn: _Turn) -> _Turn:
         goal, is_point = turn.goal, turn.goal <= Goal.FEASIBILITY
@@ -58,7 +60,9 @@ def examine(
         # The face on which a method was cut short may be anything, and its own point is better.
         is_cut = is_point & (outcome.status == Status.MAX_STEPS)
         effort = Effort(goal, plain, jnp.where(is_cut, 1, MAX_PASSES))
-        refined = refine(problem.scaled(tau), face, turn.x, turn.multipliers, standard, effort, tau * moved)
+        refined = refine(
+            problem.scaled(tau), face, turn.x, turn.multipliers, standard, effort, tau * moved
+        )
         found = cond(
             is_point,
             lambda: _of_point(problem, face, refined, standard, turn.found),
@@ -71,7 +75,9 @@ def examine(
             goal < DONE,
             lambda: (
                 jnp.where(seeks_ray, normalised(refined.step.drift), 0),
-                Doubled.of(jnp.where(seeks_ray, 0, normalised(_suspects(problem, face, outcome, found)))),
+                Doubled.of(
+                    jnp.where(seeks_ray, 0, normalised(_suspects(problem, face, outcome, found)))
+                ),
             ),
             lambda: turn[1:3],
         )
@@ -87,7 +93,9 @@ def _suspects(problem: Stacked, face: Face, outcome: Outcome, found: Evidence) -
     """The start of a proof: the method's, or else the violations that are left."""
     high, low = found.values
     above, below = (high - problem.upper) + low, (problem.lower - high) - low
-    violated = jnp.where(above > found.allowance, above, jnp.where(below > found.allowance, -below, 0))
+    violated = jnp.where(
+        above > found.allowance, above, jnp.where(below > found.allowance, -below, 0)
+    )
     own = jnp.where(face.norms > 0, violated / face.norms**2, violated)
     return jnp.where(some(outcome.farkas != 0), outcome.farkas, own)
 

@@ -1,4 +1,4 @@
-"""A warm start as an engine uses it."""
+"""A warm start as the first round uses it."""
 
 import functools
 

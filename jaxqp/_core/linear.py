@@ -23,7 +23,7 @@ class _Passes(NamedTuple):
     error: Scalar  # the last correction, relative to the whole
     size: Scalar  # the same, absolute
     goes_on: Flag
-    count: Index
+    number: Index
 
 
 def compliance_of(problem: Stacked, side: PerConstraint, saturated: Saturated) -> PerConstraint:
@@ -41,14 +41,14 @@ def solve_exactly(
     rhs: Vector,
     shift: PerConstraint,
 ) -> tuple[Vector, PerConstraint]:
-    """NaN if it cannot be done. Where the system is singular, nothing moves along its null space."""
+    """NaN if it cannot be done. Nothing moves along the null space of a singular system."""
     takes_part, dtype = compliance < jnp.inf, rhs.dtype
     compliance, norms = jnp.where(takes_part, compliance, 0), problem.norms(scaling)
     of_x, of_multipliers = factor.regularised
 
     def correct(last: _Passes) -> _Passes:
         dual, primal = cond(
-            last.count > 0,
+            last.number > 0,
             lambda: (
                 rhs - problem.objective.times(last.dx) - problem.combine(last.du),
                 shift - problem.values(last.dx) + compliance * last.du,
@@ -59,9 +59,9 @@ def solve_exactly(
         dx, du = last.dx + step.dx, last.du + step.du
         size, whole = (largest(x / scaling) + largest(u * norms) for x, u in (step[:2], (dx, du)))
         error = jnp.where((size == 0) | factor.is_exact, 0, size / whole)
-        gains = (size * LEAST_GAIN < last.size) | (last.count < 2)
-        goes_on = (error > solve_tol(dtype)) & gains & (last.count < MAX_PASSES)
-        return _Passes(dx, du, error, size, goes_on, last.count + 1)
+        gains = (size * LEAST_GAIN < last.size) | (last.number < 2)
+        goes_on = (error > solve_tol(dtype)) & gains & (last.number < MAX_PASSES)
+        return _Passes(dx, du, error, size, goes_on, last.number + 1)
 
     far, yes = jnp.full_like(rhs[0], jnp.inf), jnp.array(True)
     first = _Passes(jnp.zeros_like(rhs), jnp.zeros_like(shift), far, far, yes, jnp.int32(0))

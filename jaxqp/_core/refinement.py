@@ -42,7 +42,7 @@ class Refined(NamedTuple):
     step: Step
     verdict: Verdict
     passes: Flag  # it has met its goal
-    count: Index
+    number: Index
     idle: Index
 
 
@@ -61,21 +61,30 @@ def refine(
 
     def next_pass(last: Refined) -> Refined:
         precisely = effort.may_be_precise and (
-            effort.plain_passes is None or last.count >= effort.plain_passes
+            effort.plain_passes is None or last.number >= effort.plain_passes
         )
         x, u = update_if(
-            last.count > 0, lambda _: _corrected(problem, face, last, standard, goal), last.point[:2]
+            last.number > 0,
+            lambda _: _corrected(problem, face, last, standard, goal),
+            last.point[:2],
         )
         x, u = _on_face(problem, face, x, u, standard, goal)
         closed = working & (goal == Goal.OPTIMUM)
         point = residual_at(problem, x, u, face.saturated, closed, moved, precisely)
 
         terms = jnp.abs(problem.c) + point.of_Q + point.of_multipliers
-        rhs = -with_rounding(point.dual, terms * _is_free(problem, face), last.count, precisely)
-        shift = -with_rounding(point.beyond(problem.limits(face.side)), _of_rows(problem, point), last.count, precisely)
+        rhs = -with_rounding(point.dual, terms * _is_free(problem, face), last.number, precisely)
+        shift = -with_rounding(
+            point.beyond(problem.limits(face.side)),
+            _of_rows(problem, point),
+            last.number,
+            precisely,
+        )
         rhs = jnp.where(goal == Goal.FEASIBILITY, 0, rhs)
         of_x, of_multipliers = face.factor.regularised
-        step = newton_step(face.factor, rhs, jnp.where(working, shift, 0), of_x | (of_multipliers & precisely))
+        step = newton_step(
+            face.factor, rhs, jnp.where(working, shift, 0), of_x | (of_multipliers & precisely)
+        )
         step = step._replace(
             dx=jnp.where(goal == Goal.FARKAS, 0, step.dx) * _is_free(problem, face),
             du=jnp.where(working & has_multipliers, step.du, 0),
@@ -88,15 +97,19 @@ def refine(
             lambda: jnp.where(
                 goal == Goal.FEASIBILITY,
                 verdict.converged & verdict.feasible,
-                jnp.where(goal == Goal.RAY, is_recession(problem, point, face.saturated), ~some(is_open(point))),
+                jnp.where(
+                    goal == Goal.RAY,
+                    is_recession(problem, point, face.saturated),
+                    ~some(is_open(point)),
+                ),
             ),
         )
         gains = _gains(face, last.step, step) & ~(verdict.converged & verdict.balanced)
-        idle = last.idle + (precisely & ~gains & (last.count > 0))
-        return Refined(point, step, verdict, passes, last.count + 1, idle)
+        idle = last.idle + (precisely & ~gains & (last.number > 0))
+        return Refined(point, step, verdict, passes, last.number + 1, idle)
 
     def goes_on(last: Refined) -> Flag:
-        return ~last.passes & (last.idle < IDLE_PASSES) & (last.count < effort.max_passes)
+        return ~last.passes & (last.idle < IDLE_PASSES) & (last.number < effort.max_passes)
 
     return while_loop(goes_on, next_pass, unrefined(x, multipliers))
 
@@ -136,7 +149,9 @@ def _on_face(
         x = jnp.where(_is_free(problem, face), x, problem.limits(face.side)[problem.m :])
     if goal is Goal.OPTIMUM:
         return x, u
-    return x, select((goal == Goal.FARKAS) & (usable(problem, u.high) == 0), Doubled.of(0 * u.low), u)
+    return x, select(
+        (goal == Goal.FARKAS) & (usable(problem, u.high) == 0), Doubled.of(0 * u.low), u
+    )
 
 
 def _is_free(problem: Stacked, face: Face) -> Flag | bool:

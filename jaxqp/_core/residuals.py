@@ -50,8 +50,10 @@ def residual_at(
 
     The multipliers of saturated constraints follow from x.
     """
-    m, closes = problem.m, closed is not None and problem.bounded
-    u = multipliers.map(lambda u: u * (~closed | (jnp.arange(problem.k) < m))) if closes else multipliers  # type: ignore[operator]
+    m, u, closed = problem.m, multipliers, closed if problem.bounded else None
+    if closed is not None:
+        counts = ~closed | (jnp.arange(problem.k) < m)
+        u = u.map(lambda part: part * counts)
     row_terms = problem.sizes(jnp.abs(x))
 
     def priced(values: Doubled) -> Doubled:
@@ -71,8 +73,8 @@ def residual_at(
     def precise() -> tuple[Doubled, Doubled, Vector]:
         values = problem.precise_values(x).plus(-jnp.asarray(moved, x.dtype))
         u = priced(values)
-        dual = problem.precise_combine(u.high).plus(problem.objective.precise_gradient(x))
-        dual = dual.plus(problem.combine(u.low)).high
+        summed = problem.precise_combine(u.high).plus(problem.objective.precise_gradient(x))
+        dual = summed.plus(problem.combine(u.low)).high
         is_rounding = jnp.abs(dual) <= 8 * epsilon(x.dtype) * problem.combined_sizes(u.low)
         return values, u, jnp.where(is_rounding, 0, dual)
 
@@ -83,7 +85,7 @@ def residual_at(
     sizes = jnp.abs(u.high)
     if problem.stiffness is not None:  # it magnifies the rounding of x
         sizes += jnp.where(saturated != 0, problem.stiffness * row_terms, 0)
-    if closed is not None and closes:
+    if closed is not None:
         u = u._replace(high=u.high - jnp.pad(jnp.where(closed[m:], dual, 0), (m, 0)))
         dual = jnp.where(closed[m:], 0, dual)
     of_Q = problem.objective.magnitudes().times(jnp.abs(x))
@@ -94,7 +96,9 @@ def with_rounding(residual: Vector, terms: Vector, count: Index, precisely: Flag
     """A residual in working precision is only known to this. A step shows what that does to x."""
     return update_if(
         not precisely if isinstance(precisely, bool) else ~precisely,
-        lambda residual: residual + (1 - 2 * (count % 2)) * epsilon(terms.dtype) * terms * irregular(terms),
+        lambda residual: (
+            residual + (1 - 2 * (count % 2)) * epsilon(terms.dtype) * terms * irregular(terms)
+        ),
         residual,
     )
 
@@ -112,7 +116,9 @@ def newton_step(factor: Factor, rhs: Vector, shift: PerConstraint, splits: Flag 
 
     def solve(turn: Index, step: Step) -> Step:
         dx, du = factor.solve(*select(turn == 0, (rhs, shift), factor.regularisation(*step[:2])))
-        return select(turn == 0, Step(dx, du, step.drift), Step(step.dx - dx, step.du + sign * du, dx))
+        return select(
+            turn == 0, Step(dx, du, step.drift), Step(step.dx - dx, step.du + sign * du, dx)
+        )
 
     zeros = jnp.zeros_like(rhs)
     return repeat(1 + jnp.int32(splits), solve, Step(zeros, jnp.zeros_like(shift), zeros))

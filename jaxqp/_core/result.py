@@ -1,4 +1,4 @@
-"""An engine's answer for one stacked problem, and its public form."""
+"""The answer for one stacked problem, and its public form."""
 
 from typing import Any, NamedTuple
 
@@ -32,7 +32,7 @@ class Result(NamedTuple):
     x: Float[Array, " n"]
     multipliers: Float[Array, " k"]
     saturated: Saturated
-    face: Any  # a `WorkingSet`, or the dense engine's `Basis`, which has its factors too
+    face: Any  # a `WorkingSet`, or a dense problem's `Basis`, which has its factors too
     scaling: Float[Array, " n"]  # by which the variables weigh alike
     regularised: Flag  # the factors are those of Q with a proximal term
     binding: Float[Array, " k"]  # the side of each constraint that x meets
@@ -69,7 +69,9 @@ def unsolved(problem: Stacked) -> Result:
     """A cold start: the origin, and an empty working set."""
     zeros, nowhere, no = jnp.zeros_like(problem.c), jnp.zeros_like(problem.lower), jnp.array(False)
     point = zeros, nowhere, None if problem.caps is None else nowhere, WorkingSet(nowhere)
-    return Result(*point, zeros + 1, no, nowhere, no, jnp.int32(RUNNING), jnp.int32(0), nowhere, zeros)
+    return Result(
+        *point, zeros + 1, no, nowhere, no, jnp.int32(RUNNING), jnp.int32(0), nowhere, zeros
+    )
 
 
 def unless_faulty(result: Result, screened: Screened) -> Result:

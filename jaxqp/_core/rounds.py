@@ -39,7 +39,11 @@ def next_round(setup: Setup, given: Stacked, state: Rounds) -> Rounds:
     structure, method, _, _, is_quick = setup
     repeats = method.has_fallback and not is_quick
     seeks_feasibility = repeats and state.search.seeks_feasibility
-    problem = given.with_costs_times(1 - jnp.asarray(seeks_feasibility, given.lower.dtype)) if repeats else given
+    problem = (
+        given.with_costs_times(1 - jnp.asarray(seeks_feasibility, given.lower.dtype))
+        if repeats
+        else given
+    )
     standard = standard_of(state.search, tol_of(method, given), given.lower, repeats)
 
     with jax.named_scope("iterate"):
@@ -60,7 +64,9 @@ def next_round(setup: Setup, given: Stacked, state: Rounds) -> Rounds:
             state._replace(result=result._replace(face=WorkingSet(result.face.side)), history=None),
         )
     side = advanced.result.face.side
-    return advanced._replace(result=advanced.result._replace(face=result.face).with_side(side), history=history)
+    return advanced._replace(
+        result=advanced.result._replace(face=result.face).with_side(side), history=history
+    )
 
 
 def _round(setup: Setup, problem: Stacked, state: Rounds, repeats: bool) -> Round:
@@ -93,9 +99,14 @@ def _claim(
 ) -> Result:
     """The round's result. Its status stays RUNNING unless the evidence settles it."""
     last, search = state.result, state.search
-    steps, is_feasible = last.steps + outcome.steps, search.is_feasible | _shows_feasibility(search, found)
+    steps, is_feasible = (
+        last.steps + outcome.steps,
+        search.is_feasible | _shows_feasibility(search, found),
+    )
     has_ray = found.is_descent | some(last.ray != 0)
-    out_of_steps = (outcome.status == Status.MAX_STEPS) & (steps >= step_budget(setup.method, problem))
+    out_of_steps = (outcome.status == Status.MAX_STEPS) & (
+        steps >= step_budget(setup.method, problem)
+    )
     status = status_of(
         (last.status != RUNNING, last.status),
         (outcome.status == Status.NONCONVEX, Status.NONCONVEX),
@@ -117,7 +128,11 @@ def _claim(
         some(found.binding != face.side),
         status,
         steps,
-        jnp.where(last.status == RUNNING, jnp.where(status == Status.INFEASIBLE, found.farkas, 0), last.farkas),
+        jnp.where(
+            last.status == RUNNING,
+            jnp.where(status == Status.INFEASIBLE, found.farkas, 0),
+            last.farkas,
+        ),
         jnp.where(found.is_descent, found.ray, last.ray),
     )
 
@@ -142,20 +157,26 @@ def _advanced(
 
     # A certificate that only the rounding of the data makes is a reason to forgive that rounding.
     shows = _shows_feasibility(search, found)
-    is_feasible = search.is_feasible | shows | every(given.soft | (given.violations(0 * face.side) <= 0))
+    is_feasible = (
+        search.is_feasible | shows | every(given.soft | (given.violations(0 * face.side) <= 0))
+    )
     relaxes = found.cancels & (found.is_near | search.seeks_feasibility | is_feasible)
     ties = found.recedes & ~found.is_descent & ~search.forgives_costs
-    in_doubt = ~is_feasible & ~relaxes & (found.is_optimal | is_blocked | found.cancels | (search.number >= 8))
-    seeks_feasibility = jnp.where(
-        search.seeks_feasibility, ~shows, in_doubt | has_ray
+    in_doubt = (
+        ~is_feasible
+        & ~relaxes
+        & (found.is_optimal | is_blocked | found.cancels | (search.number >= 8))
     )
+    seeks_feasibility = jnp.where(search.seeks_feasibility, ~shows, in_doubt | has_ray)
 
     breaks_down = ~every(jnp.isfinite(found.dual)) | ~every(jnp.isfinite(found.values.high))
     breaks_down |= outcome.status == Status.INACCURATE
     misled = round.is_first & round.warm & (outcome.status != Status.SOLVED)
     afresh = breaks_down | misled | ties | (seeks_feasibility != search.seeks_feasibility)
     is_unstable = breaks_down | (is_blocked & ~found.cancels) | (search.level >= MAX_LEVEL)
-    level = jnp.where(is_unstable & ~round.is_first, jnp.maximum(search.level - 3, -1), search.level + 1)
+    level = jnp.where(
+        is_unstable & ~round.is_first, jnp.maximum(search.level - 3, -1), search.level + 1
+    )
     level = jnp.where(outcome.status == Status.MAX_STEPS, search.level, level)
     level = jnp.where(misled | (seeks_feasibility != search.seeks_feasibility), -1, level)
 
@@ -168,8 +189,11 @@ def _advanced(
         search.forgives_rows | relaxes,
         search.forgives_costs | ties,
         moved,
-        jnp.where(is_blocked & ~found.cancels & ~round.is_first, negligible(dtype), search.pivot_tol),
-        jnp.where(round.is_first & (face.rounding <= 0), 0, face.rounding) * ~jnp.asarray(round.is_first),
+        jnp.where(
+            is_blocked & ~found.cancels & ~round.is_first, negligible(dtype), search.pivot_tol
+        ),
+        jnp.where(round.is_first & (face.rounding <= 0), 0, face.rounding)
+        * ~jnp.asarray(round.is_first),
     )
     going_on = recentred(problem, face, found, round, moved - state.search.moved)
     centre, guess = select(afresh, origin(given), going_on)

@@ -84,9 +84,14 @@ def recentred(
     typical = smallest(jnp.where(costs > 0, costs * face.scaling, jnp.inf))
     violations = larger(problem.violations(found.values.high), 0) * ~problem.soft
     stiffest = largest(problem.objective.diagonal() * face.scaling**2)
-    needed = larger(jnp.where(typical < jnp.inf, typical, 0), stiffest * largest(jnp.where(norms > 0, violations / norms, 0)))
+    needed = larger(
+        jnp.where(typical < jnp.inf, typical, 0),
+        stiffest * largest(jnp.where(norms > 0, violations / norms, 0)),
+    )
     needed = larger(largest(errors * face.scaling), needed)
-    most = jnp.where(problem.soft | (needed == 0), jnp.inf, needed / proximal_weight(norms.dtype) / norms)
+    most = jnp.where(
+        problem.soft | (needed == 0), jnp.inf, needed / proximal_weight(norms.dtype) / norms
+    )
 
     stays = (face.side != 0) & ~verdict.misplaced
     kept = jnp.where(problem.is_equality, 0, jnp.clip(u.high, -most, most))
@@ -94,13 +99,21 @@ def recentred(
     absorbed = u.plus(-kept).map(lambda part: jnp.where(kept == u.high, 0, part))
     c = found.dual - problem.combine(kept)
     saturated = face.saturated
-    if saturated is not None:
-        saturated = jnp.where(verdict.misplaced & (2 * jnp.abs(u.high) > problem.caps), jnp.sign(u.high), saturated)
+    if saturated is not None and problem.caps is not None:
+        saturated = jnp.where(
+            verdict.misplaced & (2 * jnp.abs(u.high) > problem.caps), jnp.sign(u.high), saturated
+        )
         kept = jnp.where(face.side != 0, smaller(larger(kept, -problem.caps), problem.caps), kept)
-    kept = jnp.where(verdict.misplaced & (face.side * kept < 0) & ~(problem.lower == problem.upper), 0, kept)
+    kept = jnp.where(
+        verdict.misplaced & (face.side * kept < 0) & ~(problem.lower == problem.upper), 0, kept
+    )
 
     slopes = jnp.where(verdict.level, last.slopes, errors)
     values = found.values.plus(-relaxation)
     centre = Centre(jnp.array(True), found.x, absorbed, c, values, slopes, found.allowance / 2)
-    side = jnp.where(stays, jnp.where((u.high != 0) & (problem.lower == problem.upper), jnp.sign(u.high), face.side), 0)
+    side = jnp.where(
+        stays,
+        jnp.where((u.high != 0) & (problem.lower == problem.upper), jnp.sign(u.high), face.side),
+        0,
+    )
     return centre, Guess(kept, side, saturated)

@@ -3,6 +3,7 @@
 import abc
 from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._backend.vectors import Flag, Index, Scalar
@@ -71,6 +72,10 @@ class Round(NamedTuple):
     max_steps: Index
 
     @property
+    def is_later(self) -> Flag | bool:
+        return self.is_first is not True and jnp.logical_not(self.is_first)
+
+    @property
     def is_guessed(self) -> Flag | bool:
         """Whether it starts from the caller's guess."""
         return self.has_guess and self.is_first
@@ -89,13 +94,17 @@ class Structure(Protocol):
     ) -> tuple[Outcome, Face, History]:
         """Its status may also be NONCONVEX, or INACCURATE if there is no factor."""
 
+
+class Factorable(Structure, Protocol):
+    """A structure whose factors are cheap enough to be made afresh."""
+
     def factor(self, problem: Stacked, compliance: PerConstraint, scaling: Vector) -> Factor:
         """For a derivative, so with no more regularisation than a singular system needs."""
 
 
 class StructuredCost(Cost):
     @abc.abstractmethod
-    def structure(self, row_map: Any, matrices: Survey) -> Structure: ...
+    def structure(self, row_map: Any, matrices: Survey) -> Factorable: ...
 
     @property
     def rank(self) -> int:

@@ -59,7 +59,12 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    problem: Stacked, face: Face, point: Residual, step: Step, standard: Standard, precisely: Flag | bool
+    problem: Stacked,
+    face: Face,
+    point: Residual,
+    step: Step,
+    standard: Standard,
+    precisely: Flag | bool,
 ) -> Verdict:
     x, scaling, dtype = point.x, face.scaling, point.x.dtype
     costs = jnp.abs(problem.c)
@@ -84,7 +89,10 @@ def judge(
     # No large term excuses a multiplier that would show beside the least cost.
     least_cost = smallest(jnp.where(costs > 0, costs * scaling, jnp.inf))
     slight = smaller(standard.of_costs * largest_term, standard.target * least_cost)
-    u, doubt = point.multipliers.high + step.du, jnp.where(precisely, clearly_nonzero(dtype), 2).astype(dtype)
+    u, doubt = (
+        point.multipliers.high + step.du,
+        jnp.where(precisely, clearly_nonzero(dtype), 2).astype(dtype),
+    )
     misplaced = ~(excess(problem, face, u, doubt * jnp.abs(step.du)) * face.norms <= slight)
 
     level = update_if(
@@ -96,7 +104,7 @@ def judge(
 
 
 def violations(problem: Stacked, face: Face, point: Residual) -> PerConstraint:
-    """A working constraint is violated on both sides of its limit, and one without a price never."""
+    """A working constraint is violated on both sides of its limit, and a priceless one never."""
     piece = problem.piece(face.saturated)
     lower = jnp.where(face.side > 0, problem.upper, piece.lower)
     upper = jnp.where(face.side < 0, problem.lower, piece.upper)
@@ -122,7 +130,9 @@ def excess(
 def pressure(problem: Stacked, face: Face, point: Residual) -> Scalar:
     """The largest term of the dual residual that no bound takes up."""
     proximal = face.factor.regularisation(jnp.abs(point.x), face.side)[0]
-    terms = (jnp.abs(problem.c) + point.of_Q + point.of_multipliers + jnp.abs(proximal)) * face.scaling
+    terms = (
+        jnp.abs(problem.c) + point.of_Q + point.of_multipliers + jnp.abs(proximal)
+    ) * face.scaling
     return largest(jnp.where(face.side[problem.m :] == 0, terms, 0) if problem.bounded else terms)
 
 
@@ -133,7 +143,9 @@ def binding_sides(
     near = larger(least_error(point.x.dtype), standard.of_rows) * point.row_terms
     at_upper, at_lower = (jnp.abs(point.beyond(v)) <= near for v in (problem.upper, problem.lower))
     side = jnp.where(at_upper, 1, -at_lower.astype(near.dtype))
-    is_idle = problem.priceless | (face.norms == 0) | (face.saturated is not None and face.saturated != 0)
+    is_idle = (
+        problem.priceless | (face.norms == 0) | (face.saturated is not None and face.saturated != 0)
+    )
     return jnp.where(face.side != 0, face.side, jnp.where(is_idle, 0, side))
 
 
@@ -144,7 +156,9 @@ def is_near(
     norms, counts = face.norms, ~problem.soft & (face.norms > 0)
     reach = largest(jnp.where(counts, larger(larger(problem.lower, -problem.upper), 0) / norms, 0))
     sizes = jnp.abs(problem.limits(binding)) + reach * norms
-    hidden = standard.of_rows * point.row_terms > larger(standard.tol, 64 * standard.of_rows) * sizes
+    hidden = (
+        standard.of_rows * point.row_terms > larger(standard.tol, 64 * standard.of_rows) * sizes
+    )
     return (reach == 0) | ~some(hidden & counts & (binding != 0))
 
 
@@ -167,7 +181,9 @@ def _is_level(
     length, extent = largest(drift / scaling), largest(x / scaling)
     d = drift / jnp.where(length > 0, length, 1)
     slope = jnp.abs(inner(d, point.dual))
-    is_tie = slope <= inner(jnp.abs(d), ties) + epsilon(x.dtype) * inner(jnp.abs(d), jnp.abs(point.dual))
+    is_tie = slope <= inner(jnp.abs(d), ties) + epsilon(x.dtype) * inner(
+        jnp.abs(d), jnp.abs(point.dual)
+    )
     is_tie |= inner(jnp.abs(d), costs + point.of_Q) == 0
 
     curvature = inner(d, piece.objective.times(d))

@@ -20,11 +20,11 @@ class BasisFactor(NamedTuple):
 
     basis: Basis
     hessian: Hessian  # with the penalties of the saturated rows, and without the weights
-    weights: Vector | None  # of the proximal term
+    weights: Vector  # of the proximal term
 
     @property
     def regularised(self) -> tuple[Flag | bool, bool]:
-        return self.weights is not None and some(self.weights > 0), False
+        return some(self.weights > 0), False
 
     @property
     def is_exact(self) -> bool:
@@ -37,8 +37,8 @@ class BasisFactor(NamedTuple):
         return self.weights * dx, jnp.zeros_like(du)
 
 
-def with_weights(hessian: Hessian, weights: Vector | None) -> Hessian:
-    return hessian if weights is None else lambda v: hessian(v) + weights * v
+def with_weights(hessian: Hessian, weights: Vector) -> Hessian:
+    return lambda v: hessian(v) + weights * v
 
 
 def conjugated(hessian: Hessian, basis: Basis) -> tuple[Basis, Flag]:
@@ -73,6 +73,8 @@ def margin_of(objective: DenseObjective, rounding: Scalar | float) -> Vector:
     n, roots, dtype = len(sizes), jnp.sqrt(sizes), sizes.dtype
     sums = jnp.minimum(roots * entries.times(jnp.where(sizes > 0, 1 / roots, 0)), n * sizes)
     roundoff = entry_rounding(dtype) * largest(sizes)
-    borrows = (rounding > sum_rounding(dtype)) & (entries.times(jnp.ones_like(sizes)) <= n * roundoff)
+    borrows = (rounding > sum_rounding(dtype)) & (
+        entries.times(jnp.ones_like(sizes)) <= n * roundoff
+    )
     margin = objective.curvature_rounding(rounding) * sums + jnp.where(borrows, 2 * n * roundoff, 0)
     return jnp.where(margin > 0, margin, nearly_zero(dtype))

@@ -46,7 +46,14 @@ def run_on_copy(
 
     tolerance = jnp.where(round.level < 0, data_noise(dtype), noise(dtype)).astype(dtype)
     tolerance = jnp.where(round.is_first, noise(dtype), tolerance)
-    start = Start(round.x / scaling, round.side, jnp.asarray(round.warm), round.max_steps, tolerance, round.saturated)
+    start = Start(
+        round.x / scaling,
+        round.side,
+        jnp.asarray(round.warm),
+        round.max_steps,
+        tolerance,
+        round.saturated,
+    )
     hard, start = with_slacks(scaled, start, round.layout)
     weights = weights * scaling**2 / equilibration.cost
     weights = jnp.pad(weights, (0, hard.n - problem.n), constant_values=largest(weights))

@@ -66,9 +66,7 @@ class Shared(NamedTuple):
         return self.cost.scaling
 
 
-def factor_cost(
-    objective: DenseObjective, sides: Float[Array, " n"] | None
-) -> CostFactor:
+def factor_cost(objective: DenseObjective, sides: Float[Array, " n"] | None) -> CostFactor:
     """`sides` is a guess of the bounds that bind."""
     own, least = objective.diagonal(), objective.least_pivot
     n, dtype = len(own), own.dtype
@@ -142,7 +140,9 @@ def _first_basis(cost: CostFactor, layout: Layout) -> Basis:
 
 def shared_factors(problem: Stacked, shared: Shared, pivot_tol: Scalar) -> Factors:
     basis, norms, _, cost = shared
-    factors = Factors(basis, cost.weights, norms, pivot_tol, cost.spread, None, noise(norms.dtype) * norms)
+    factors = Factors(
+        basis, cost.weights, norms, pivot_tol, cost.spread, None, noise(norms.dtype) * norms
+    )
     return update_if(cost.linear, lambda factors: _at_scale_of_costs(problem, factors), factors)
 
 

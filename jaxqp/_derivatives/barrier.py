@@ -1,4 +1,4 @@
-"""The log-barrier problem around an optimum, in whichever coordinates an engine solves it."""
+"""The log-barrier problem around an optimum, in whichever coordinates a structure solves it."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -16,7 +16,7 @@ Room = Float[Array, "2 k"]  # from a point to the upper limits, and to the lower
 
 
 class NewtonSystem(Protocol):
-    """An engine's linear algebra for the barrier, as a pytree that keeps its last factor.
+    """A structure's linear algebra for the barrier, as a pytree that keeps its last factor.
 
     A `step` leads from the optimum to the iterate, and multipliers are counted from `capped`.
     """

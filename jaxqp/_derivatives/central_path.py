@@ -35,7 +35,7 @@ class CentralPoint(NamedTuple):
     mu: Scalar
     present: Bool[Array, "s k"]  # as in `Barrier`
     at_lower: Bool[Array, " k"]  # of two equal limits, the lower one is pressed on
-    response: Any  # the engine's `Response`
+    response: Any  # a `Response`
 
 
 class Iterate(NamedTuple):

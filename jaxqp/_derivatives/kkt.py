@@ -65,12 +65,16 @@ def _basis(regularised: bool, degenerate: bool, _: None, solved: tuple[Data, Res
         _, side, turns = carry
         basis = exact_basis(problem, result, side)
         factor = BasisFactor(basis, jnp.zeros_like, None)
-        side = update_if(degenerate and turns > 1, lambda _: _completed(problem, result, factor), side)
+        side = update_if(
+            degenerate and turns > 1, lambda _: _completed(problem, result, factor), side
+        )
         return basis, side, turns - 1
 
     if regularised or degenerate:
         is_stale = result.regularised & jnp.any(~basis.working)  # a vertex keeps no trace of it
-        turns = is_solved * jnp.where(degenerate and result.degenerate, 2, is_stale).astype(jnp.int32)
+        turns = is_solved * jnp.where(degenerate and result.degenerate, 2, is_stale).astype(
+            jnp.int32
+        )
         first = basis, jnp.where(turns > 1, result.binding, basis.side), turns
         basis = while_loop(lambda carry: carry[2] > 0, next_basis, first)[0]
     return _Factored(basis, basis.side, result.saturated, result.scaling, is_solved)

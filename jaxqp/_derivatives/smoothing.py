@@ -4,7 +4,7 @@ A kernel finds the point, and the rule here differentiates its conditions,
 
     Q x + c + N u = 0,    slack * dual = mu for each slack,    value = limit for an equality,
 
-with the engine's Newton system. The rule calls `_centre` again, so it can be differentiated in
+with the structure's Newton system. The rule calls `_centre` again, so it can be differentiated in
 turn.
 """
 

@@ -155,7 +155,10 @@ def _has_failed(attempt: Edited) -> Flag:
 def _solve_anew(attempt: Edited, inputs: tuple[Data, Stored, Flag, Edit, Method]) -> Edited:
     (data, *_, method), workspace = inputs, attempt.stored.workspace
     problem, active = stack(data), workspace.basis.side + workspace.saturated
-    x, active = jnp.where(workspace.usable, workspace.x, jnp.nan), jnp.where(workspace.usable, active, 0)
+    x, active = (
+        jnp.where(workspace.usable, workspace.x, jnp.nan),
+        jnp.where(workspace.usable, active, 0),
+    )
     guess = WarmStart(x, *Layout.of(data).split(active)[1:])
     result = solve_in_kernel(Task(data, method, guess, NO_HISTORY), attempt.result.steps)
     result = with_working_basis(result, data)

@@ -52,4 +52,6 @@ def with_variable(
 def _diagonal_shift(Q: Float[Array, "n n"]) -> Float[Array, " n"]:
     """E. Each entry goes by its own variable alone, so that an edit leaves the others valid."""
     sizes = jnp.abs(diagonal(Q))
-    return jnp.where(sizes > 0, convexity_margin(Q.dtype, len(Q)) * sizes, nearly_zero(data_type(Q.dtype)))
+    return jnp.where(
+        sizes > 0, convexity_margin(Q.dtype, len(Q)) * sizes, nearly_zero(data_type(Q.dtype))
+    )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._backend.precise import Doubled
-from .._backend.vectors import Flag, Index, inner, largest, some
+from .._backend.vectors import Flag, Index, largest, some
 from .._core.certificates import conflict_at, descends, normalised
 from .._core.refinement import Effort, Goal, refine
 from .._core.residuals import Residual
@@ -70,11 +70,15 @@ def proved_unbounded(
 ) -> tuple[Vector, Flag]:
     """The same for a ray. It may leave a working constraint, and a soft one to either side."""
     cone, ray, rates = problem.scaled(0), normalised(ray), problem.values(normalised(ray))
-    leaves = jnp.abs(rates) > half_precision(ray.dtype) * largest(ray / scaling) * problem.sizes(scaling)
+    leaves = jnp.abs(rates) > half_precision(ray.dtype) * largest(ray / scaling) * problem.sizes(
+        scaling
+    )
     escapes = leaves & problem.soft & jnp.isfinite(problem.limits(rates))
     saturated = None if problem.caps is None else jnp.where(escapes, jnp.sign(rates), 0)
     face = face_of(cone, basis, saturated, scaling)._replace(side=jnp.where(leaves, 0, basis.side))
-    refined = refine(cone, face, ray, Doubled.of(jnp.zeros_like(rates)), _usual(ray), Effort(Goal.RAY))
+    refined = refine(
+        cone, face, ray, Doubled.of(jnp.zeros_like(rates)), _usual(ray), Effort(Goal.RAY)
+    )
     ray = normalised(refined.point.x)
     return ray, refined.passes & descends(problem, ray)
 

@@ -8,7 +8,7 @@ from .._backend.vectors import Flag, Index, Scalar, every, indices, inner, large
 from .._core.certificates import check_farkas
 from .._methods.retries import magnitudes, worst_ratio
 from .._model.stacked import Stacked
-from .._tolerances import cancellation_limit, forgiven, data_noise, noise, tiny
+from .._tolerances import cancellation_limit, data_noise, forgiven, noise, tiny
 
 Matrix = Float[Array, "n n"]
 Vector = Float[Array, " n"]

@@ -1,7 +1,7 @@
 """Run a method, check its claim, and try again: the loop of `solve_lcp` and `solve_piecewise`.
 
-The loop for QPs, in `_dense/attempts.py`, is apart. It carries a proximal centre and a factored
-face from one attempt to the next and holds the fast path, and these two solvers have none of that.
+The rounds of a QP are apart, in `_core`. They carry a centre and a factored face from one to the
+next, and these two solvers have neither.
 """
 
 from collections.abc import Callable

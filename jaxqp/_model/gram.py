@@ -1,7 +1,7 @@
 """A least squares objective in the place of Q, so that the default method never forms `R'R`."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -94,7 +94,7 @@ class Gram(Cost):
     def scaled(self, factor: Scalar | float) -> "Gram":
         return dataclasses.replace(self, s=factor * self.s)
 
-    def with_c(self, c: Vector) -> "Recosted":
+    def with_c(self, c: Vector) -> Any:
         return Recosted(self, c)
 
     def padded(self, size: int) -> "Gram":

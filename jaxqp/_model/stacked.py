@@ -31,8 +31,8 @@ class Stacked(NamedTuple):
     `saturated` has that limit's side for each constraint, and is None without caps.
     """
 
-    objective: Any  # an `Objective`, and in the dense engine a `DenseObjective`
-    row_map: Any  # `Rows`, and in the dense engine `DenseRows`
+    objective: Any  # an `Objective`, and for a dense method a `DenseObjective`
+    row_map: Any  # `Rows`, and for a dense method `DenseRows`
     lower: Float[Array, " k"]
     upper: Float[Array, " k"]
     caps: Float[Array, " k"] | None = None  # infinite for a hard constraint
@@ -118,12 +118,16 @@ class Stacked(NamedTuple):
     def scaled(self, factor: Scalar | float) -> "Stacked":
         """The problem whose answer is this one's times a factor. With zero, its recession cone."""
         lower, upper, caps = (_times(factor, v) for v in (self.lower, self.upper, self.caps))
-        return Stacked(self.objective.scaled(factor), self.row_map, lower, upper, caps, self.stiffness)
+        return Stacked(
+            self.objective.scaled(factor), self.row_map, lower, upper, caps, self.stiffness
+        )
 
     def with_costs_times(self, factor: Scalar) -> "Stacked":
         """The linear term and the penalties."""
         caps, stiffness = (_times(factor, prices) for prices in (self.caps, self.stiffness))
-        return self._replace(objective=self.objective.scaled(factor), caps=caps, stiffness=stiffness)
+        return self._replace(
+            objective=self.objective.scaled(factor), caps=caps, stiffness=stiffness
+        )
 
     def gradient(self, x: Vector) -> Vector:
         return self.objective.gradient(x)
@@ -184,7 +188,7 @@ class Stacked(NamedTuple):
         blocks = [of_rows] * bool(self.m) + [of_bounds[: self.k - self.m]] * self.bounded
         return joined(*blocks)
 
-    # The rest is for the dense engine and its methods.
+    # The rest is for the dense methods.
 
     @staticmethod
     def dense(Q: Array, c: Array, rows: Array, *limits: Any) -> "Stacked":

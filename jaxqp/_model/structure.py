@@ -53,7 +53,7 @@ class Objective(Protocol):
 
 
 class DenseObjective(Objective, Protocol):
-    """One that the dense engine can factor."""
+    """One that a dense method can factor."""
 
     @property
     def is_convex(self) -> bool:

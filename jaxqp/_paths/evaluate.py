@@ -57,7 +57,9 @@ def _interpolate(
         x = jnp.where(side[problem.m :] != 0, problem.limits(side)[problem.m :], x)
     point = residual_at(problem, x, Doubled.of(jnp.where(solved, multipliers, 0)), saturated)
     face: Any = WorkingSet(side)  # only a derivative needs its basis
-    result = result_at(problem, face_of(problem, face, saturated, scaling), point, status, jnp.int32(0))
+    result = result_at(
+        problem, face_of(problem, face, saturated, scaling), point, status, jnp.int32(0)
+    )
     result = settled(problem, result, tol_of(method, problem))
     return to_solution(data, problem, result), result
 

@@ -205,9 +205,13 @@ def _holds(
         face = face_of(problem, state.basis._replace(side=side), saturated, scales.scaling)
         point = residual_at(problem, x, Doubled.of(multipliers), saturated)
         out = jnp.where(side != 0, jnp.maximum(excess(problem, face, multipliers), 0), 0)
-        terms = jnp.abs(problem.c) + point.of_Q + point.of_multipliers + least_gradient / scales.scaling
+        terms = (
+            jnp.abs(problem.c) + point.of_Q + point.of_multipliers + least_gradient / scales.scaling
+        )
         holds &= every(jnp.abs(point.dual) + problem.combined_sizes(out) <= tol * terms)
-        return holds & every(violations(problem, face, point) <= tol * (2 * point.row_terms + problem.sizes(least)))
+        return holds & every(
+            violations(problem, face, point) <= tol * (2 * point.row_terms + problem.sizes(least))
+        )
 
     return repeat(2, check_end, jnp.array(True))
 

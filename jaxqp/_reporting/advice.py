@@ -43,8 +43,8 @@ INACCURATE_IN_FLOAT32 = (
     " solver's `tol`"
 )
 WITHOUT_FALLBACK = (
-    "the likely cause is `fallback=False`, which leaves out the path for singular, infeasible and"
-    " badly scaled problems. Drop it, to get their answer or their true status"
+    "the likely cause is `fallback=False`, which leaves out the rounds that singular and badly"
+    " scaled problems need. Drop it, to get their answer or their true status"
 )
 TO_MAXIMISE = "jaxqp minimises; to maximise, negate Q and c"
 TO_MASK = (

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._model.solution import Status
 from .._backend.control import cond, select
 from .._backend.matrices import entrywise, matvec, vecmat
 from .._backend.vectors import (
@@ -31,10 +30,10 @@ from .._core.scaling import equilibrate
 from .._core.structure import PerConstraint, Round
 from .._methods.base import Outcome, Start
 from .._methods.proximal_newton.line_search import LineProfile, Ramps
+from .._model.solution import Status
 from .._model.stacked import Stacked
 from .._model.structure import Vector
 from .._tolerances import (
-    data_noise,
     half_precision,
     least_pivot,
     negligible,
@@ -47,7 +46,6 @@ from .schur import PerRow, Schur
 
 if TYPE_CHECKING:
     from .structure import Wide
-
 
 
 class Variables(NamedTuple):
@@ -299,7 +297,9 @@ def _regularised(wide: "Wide", round: Round) -> tuple[Vector, Vector, PerRow]:
     # A variable that is in no row and has no cost has arbitrary units, and says nothing of size.
     in_rows = vecmat(jnp.ones_like(wide.row_norms), wide.magnitudes)
     counts = in_rows + wide.diagonal + jnp.abs(problem.c) > 0
-    extent = jnp.maximum(equilibration.extent, largest(jnp.where(counts, round.centre / scaling, 0)))
+    extent = jnp.maximum(
+        equilibration.extent, largest(jnp.where(counts, round.centre / scaling, 0))
+    )
     prices = jnp.where(problem.soft, _or_else(problem.caps, problem, 0), 0)
     slope = largest((round.slopes + problem.combined_sizes(prices)) * scaling) / extent
     stiffest = largest(wide.diagonal * scaling**2)

@@ -83,7 +83,9 @@ class WideRows(NamedTuple):
 
     def precise_transposed_times(self, multipliers: Float[Array, " m"]) -> Doubled:
         of_matrix = precise_dot(self.matrix, multipliers[: len(self.matrix), None], 0)
-        return of_matrix.plus(multipliers[len(self.matrix) :]) if self.identity.shape[1] else of_matrix
+        return (
+            of_matrix.plus(multipliers[len(self.matrix) :]) if self.identity.shape[1] else of_matrix
+        )
 
     def entrywise(self, function: Callable[[Array], Array]) -> "WideRows":
         return self._replace(matrix=entrywise(function, self.matrix))

@@ -1,4 +1,4 @@
-"""A wide problem for the Newton engine. Each column of F is one more row, with unit compliance."""
+"""A round for a wide problem. Each column of F is one more row, with unit compliance."""
 
 from typing import NamedTuple
 
@@ -95,13 +95,23 @@ class Wide(NamedTuple):
         norms = matvec(entrywise(jnp.square, rows), 1 / d)
         scaling = lax.rsqrt(jnp.where(diagonal > 0, diagonal, largest(diagonal)))
         return Wide(
-            rows, transposed(rows), entrywise(jnp.abs, rows), d, diagonal, scaling, definite, norms, matrices
+            rows,
+            transposed(rows),
+            entrywise(jnp.abs, rows),
+            d,
+            diagonal,
+            scaling,
+            definite,
+            norms,
+            matrices,
         )
 
     def stack(self, data: Data) -> Stacked:
         return stack(data)
 
-    def minimise(self, method: Method, round: Round, history: History) -> tuple[Outcome, Face, History]:
+    def minimise(
+        self, method: Method, round: Round, history: History
+    ) -> tuple[Outcome, Face, History]:
         problem, dual = round.shifted, dual_round(self, round)
         is_guessed, is_convex = round.is_guessed, ~self.curvature_fault(round.given)
         steps = jnp.where(is_guessed, GUESS_STEPS, STEPS + STEPS_PER_ROW * len(self.rows))
@@ -112,10 +122,21 @@ class Wide(NamedTuple):
 
         # Refinement goes further than the round did, with a lighter proximal term.
         compliance, scaling = compliance_of(problem, outcome.side, outcome.saturated), dual.scaling
-        curvature = jnp.minimum(dual.variables.curvature, jnp.maximum(self.d, half_precision(scaling.dtype) / scaling**2))
-        factor = self._factor(problem, compliance, jnp.where(self.d < 0, self._curvature(scaling), curvature))
-        face = Face(factor, outcome.side, outcome.saturated, scaling, problem.norms(scaling), rounding)
-        return outcome._replace(status=jnp.where(is_convex, outcome.status, Status.NONCONVEX)), face, history
+        curvature = jnp.minimum(
+            dual.variables.curvature,
+            jnp.maximum(self.d, half_precision(scaling.dtype) / scaling**2),
+        )
+        factor = self._factor(
+            problem, compliance, jnp.where(self.d < 0, self._curvature(scaling), curvature)
+        )
+        face = Face(
+            factor, outcome.side, outcome.saturated, scaling, problem.norms(scaling), rounding
+        )
+        return (
+            outcome._replace(status=jnp.where(is_convex, outcome.status, Status.NONCONVEX)),
+            face,
+            history,
+        )
 
     def curvature_fault(self, problem: Stacked) -> Flag:
         """Where the equalities hold, each negative entry of d needs a negative pivot to undo it."""
