@@ -20,21 +20,22 @@ class BasisFactor(NamedTuple):
 
     basis: Basis
     hessian: Hessian  # with the penalties of the saturated rows, and without the weights
-    weights: Vector  # of the proximal term
+    weights: Vector | None  # of the proximal term
 
     @property
     def regularised(self) -> tuple[Flag | bool, bool]:
-        return some(self.weights > 0), False
+        return self.weights is not None and some(self.weights > 0), False
 
     @property
     def is_exact(self) -> bool:
         return False
 
     def solve(self, rhs: Vector, shift: PerConstraint) -> tuple[Vector, PerConstraint]:
-        return solve_kkt(with_weights(self.hessian, self.weights), self.basis, rhs, shift)
+        hessian = self.hessian if self.weights is None else with_weights(self.hessian, self.weights)
+        return solve_kkt(hessian, self.basis, rhs, shift)
 
     def regularisation(self, dx: Vector, du: PerConstraint) -> tuple[Vector, PerConstraint]:
-        return self.weights * dx, jnp.zeros_like(du)
+        return (0 if self.weights is None else self.weights) * dx, jnp.zeros_like(du)
 
 
 def with_weights(hessian: Hessian, weights: Vector) -> Hessian:
