@@ -186,7 +186,7 @@ def test_least_violation_under_jit_and_vmap_has_no_derivative_and_is_free_when_u
         return x.sum(), (x, converged)
 
     monkeypatch.setattr(jaxqp.QP, "solve", counted)
-    _least_violation._search.clear_cache()
+    _least_violation._search.__wrapped__.clear_cache()
     program = jax.jit(jax.vmap(jax.grad(total, (0, 1, 2), has_aux=True), (None, 0, 0)))
     before = jax.block_until_ready(program(C, np.stack([G] * 3), np.stack([H] * 3)))
     assert not turns

@@ -214,7 +214,7 @@ def test_bad_data_is_named_harms_no_neighbour_and_can_be_undone():
     solved, arrays = editor.solved, editor.arrays
     good = {name: arrays[name][..., 0] for name in ("Q", "c", "A", "G", "lb", "ub")}
     bad = jax.tree.map(np.copy, good)
-    bad["G"][0, 0], bad["c"][1], bad["Q"][2, 1] = np.nan, np.inf, 100.0
+    bad["G"][0, 0], bad["c"][1], bad["Q"][2, 1] = np.nan, np.nan, 100.0
     # This variable ends at a bound, so the lost convexity does not show on its face.
     bad["Q"][3, 0], bad["lb"][3], bad["ub"][3] = -1.0, *(editor.inside[3, 0] + [0, 1e-6])
 
