@@ -135,11 +135,11 @@ def default_tol(dtype: DTypeLike, widened: bool = False) -> float:
 
 
 def target_tol(tol: float, dtype: DTypeLike) -> float:
-    """1e-11, 1e-5: the residual that ends the search at once. `tol` is accepted after more tries.
+    """2e-12, 6e-6: the residual that ends the search at once. `tol` is accepted after more tries.
 
     It follows the arithmetic, so a widened problem is solved to the last bit of its own type.
     """
-    return min(tol, epsilon(dtype) ** 0.55) * epsilon(dtype) ** 0.15
+    return min(tol, epsilon(dtype) ** 0.55) * epsilon(dtype) ** 0.2
 
 
 def least_error(dtype: DTypeLike) -> float:

@@ -244,5 +244,5 @@ def irregular(like: Float[Array, " n"]) -> Float[Array, " n"]:
     """Numbers from 1/2 to 1, of either sign, in no pattern that a problem would share."""
     bits = (lax.iota(jnp.uint32, len(like)) + 7) * jnp.uint32(2654435761)
     bits = (bits ^ (bits >> 15)) * jnp.uint32(2246822519)
-    spread = (lax.bitcast_convert_type(bits, jnp.int32) >> 8).astype(like.dtype) * 2.0**-24
+    spread = (bits >> 8).astype(like.dtype) * 2.0**-24 - 0.5
     return spread + jnp.where(spread < 0, -0.5, 0.5).astype(like.dtype)

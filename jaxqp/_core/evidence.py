@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._backend.control import cond, select, while_loop
+from .._backend.control import cond, select, update_if, while_loop
 from .._backend.precise import Doubled
-from .._backend.vectors import Index, indices, inner, some
+from .._backend.vectors import Flag, Index, every, indices, inner, larger, smaller, some
 from .._methods.base import Outcome
 from .._model.solution import RUNNING, Status
 from .._model.stacked import Stacked
@@ -17,7 +17,7 @@ from .refinement import MAX_PASSES, PLAIN_PASSES, Effort, Goal, Refined, refine
 from .shift import Evidence
 from .state import Rounds
 from .structure import Face, PerConstraint, Round
-from .verdict import Standard, allowance, binding_sides, is_near
+from .verdict import Standard, allowance, binding_sides, is_near, resolution, violations
 
 DONE = len(Goal)
 
@@ -103,19 +103,33 @@ def _suspects(problem: Stacked, face: Face, outcome: Outcome, found: Evidence) -
 def _of_point(
     problem: Stacked, face: Face, refined: Refined, standard: Standard, found: Evidence
 ) -> Evidence:
+    """The rounding of a far x may hide a violation, which then shows after the exact step."""
     point, verdict = refined.point, refined.verdict
-    binding = binding_sides(problem, face, point, standard)
+    binding, near = (
+        binding_sides(problem, face, point, standard),
+        is_near(problem, face, point, standard),
+    )
+
+    def sharpened(rough: tuple[PerConstraint, Flag]) -> tuple[PerConstraint, Flag]:
+        most = smaller(rough[0], resolution(problem, face, point, standard))
+        exact = point._replace(values=point.values.plus(problem.values(refined.step.dx)))
+        # The step leaves nothing of a working row's violation, but for its rounding.
+        limit = jnp.where(face.side != 0, larger(most, standard.of_rows * point.row_terms), most)
+        return most, rough[1] & every(violations(problem, face, exact) <= limit)
+
+    rough = allowance(problem, face, point, standard), verdict.feasible
+    allowed, feasible = update_if(~near, sharpened, rough)
     return found._replace(
         x=point.x,
         multipliers=point.multipliers,
         dual=point.dual,
         values=point.values,
         row_terms=point.row_terms,
-        allowance=allowance(problem, face, point, standard),
+        allowance=allowed,
         binding=binding,
-        verdict=verdict,
-        is_optimal=refined.passes,
-        is_near=is_near(problem, face, point, binding, standard),
+        verdict=verdict._replace(feasible=feasible),
+        is_optimal=refined.passes & feasible,
+        is_near=near,
     )
 
 

@@ -10,11 +10,11 @@ from .._backend.precise import Doubled
 from .._backend.vectors import Flag, Index, larger, largest, smaller, some
 from .._model.stacked import Stacked
 from .._model.structure import Vector
-from .._tolerances import forgiven
+from .._tolerances import forgiven, noise
 from .certificates import is_open, is_recession, usable
 from .residuals import Residual, Step, cancels, newton_step, residual_at, with_rounding
 from .structure import Face, PerConstraint
-from .verdict import Standard, Verdict, judge, pressure
+from .verdict import Standard, Verdict, is_free, judge, pressure
 
 MAX_PASSES = 16
 PLAIN_PASSES = 2  # precise residuals cost ten times as much, and most problems need none
@@ -42,6 +42,7 @@ class Refined(NamedTuple):
     step: Step
     verdict: Verdict
     passes: Flag  # it has met its goal
+    is_done: Flag  # and there is little left to gain
     number: Index
     idle: Index
 
@@ -73,7 +74,7 @@ def refine(
         point = residual_at(problem, x, u, face.saturated, closed, moved, precisely)
 
         terms = jnp.abs(problem.c) + point.of_Q + point.of_multipliers
-        rhs = -with_rounding(point.dual, terms * _is_free(problem, face), last.number, precisely)
+        rhs = -with_rounding(point.dual, terms * is_free(problem, face), last.number, precisely)
         shift = -with_rounding(
             point.beyond(problem.limits(face.side)),
             _of_rows(problem, point),
@@ -86,7 +87,7 @@ def refine(
             face.factor, rhs, jnp.where(working, shift, 0), of_x | (of_multipliers & precisely)
         )
         step = step._replace(
-            dx=jnp.where(goal == Goal.FARKAS, 0, step.dx) * _is_free(problem, face),
+            dx=jnp.where(goal == Goal.FARKAS, 0, step.dx) * is_free(problem, face),
             du=jnp.where(working & has_multipliers, step.du, 0),
         )
 
@@ -106,10 +107,12 @@ def refine(
         )
         gains = _gains(face, last.step, step) & ~(verdict.converged & verdict.balanced)
         idle = last.idle + (precisely & ~gains & (last.number > 0))
-        return Refined(point, step, verdict, passes, last.number + 1, idle)
+        is_rough = largest(step.dx / face.scaling) > standard.target * largest(x / face.scaling)
+        is_done = passes & ~(is_rough & precisely & (idle == 0) & (goal == Goal.OPTIMUM))
+        return Refined(point, step, verdict, passes, is_done, last.number + 1, idle)
 
     def goes_on(last: Refined) -> Flag:
-        return ~last.passes & (last.idle < IDLE_PASSES) & (last.number < effort.max_passes)
+        return ~last.is_done & (last.idle < IDLE_PASSES) & (last.number < effort.max_passes)
 
     return while_loop(goes_on, next_pass, unrefined(x, multipliers))
 
@@ -118,7 +121,7 @@ def unrefined(x: Vector, multipliers: Doubled) -> Refined:
     zeros, nowhere, no = jnp.zeros_like(x), jnp.zeros_like(multipliers.high), jnp.array(False)
     point = Residual(x, multipliers, zeros, Doubled.of(nowhere), zeros, zeros, nowhere)
     verdict = Verdict(no, no, no, no, nowhere != 0)
-    return Refined(point, Step(zeros, nowhere, zeros), verdict, no, jnp.int32(0), jnp.int32(0))
+    return Refined(point, Step(zeros, nowhere, zeros), verdict, no, no, jnp.int32(0), jnp.int32(0))
 
 
 def _corrected(
@@ -128,10 +131,17 @@ def _corrected(
     (x, u, *_), (dx, du, _) = last.point, last.step
     share = jnp.where(goal >= Goal.RAY, 16 * forgiven(x.dtype), 4 * standard.of_rows)
     share = jnp.where(last.idle >= IDLE_PASSES - 1, share, standard.floor)
-    x = jnp.where(cancels(x, dx), 0, x + dx)
+    of_x, of_u = (
+        noise(x.dtype) * largest(dx / face.scaling),
+        noise(x.dtype) * largest(du * face.norms),
+    )
+    x = jnp.where(cancels(x, dx) | (jnp.abs(x + dx) < of_x * face.scaling), 0, x + dx)
     x = jnp.where(jnp.abs(x) <= share * largest(x / face.scaling) * face.scaling, 0, x)
-    is_zero, u = cancels(u.high, du), u.plus(du)
-    is_zero |= jnp.abs(u.high) * face.norms < share * pressure(problem, face, last.point)
+    is_zero = cancels(u.high, du)
+    u = select(cancels(u.low, du), Doubled.of(u.high), u.plus(du))
+    is_zero |= jnp.abs(u.high) * face.norms < larger(
+        share * pressure(problem, face, last.point), of_u
+    )
     return x, u.map(lambda part: jnp.where(is_zero, 0, part))
 
 
@@ -146,16 +156,12 @@ def _on_face(
         within = smaller(larger(x, lower), upper)
         rounding = standard.of_rows * scale
         x = jnp.where(jnp.abs(x - within) <= rounding, within, x)
-        x = jnp.where(_is_free(problem, face), x, problem.limits(face.side)[problem.m :])
+        x = jnp.where(is_free(problem, face), x, problem.limits(face.side)[problem.m :])
     if goal is Goal.OPTIMUM:
         return x, u
     return x, select(
         (goal == Goal.FARKAS) & (usable(problem, u.high) == 0), Doubled.of(0 * u.low), u
     )
-
-
-def _is_free(problem: Stacked, face: Face) -> Flag | bool:
-    return face.side[problem.m :] == 0 if problem.bounded else True
 
 
 def _of_rows(problem: Stacked, point: Residual) -> PerConstraint:

@@ -45,7 +45,8 @@ def equilibrate(problem: Stacked) -> Equilibration:
     )
     extent = _extent(problem, norms, jnp.where(curvature > 0, slope / curvature, 0))
 
-    size = _if_extreme(extent)
+    widest = _widest(scaling)
+    size = _if_extreme(jnp.minimum(extent, widest / largest(scaling)))
     rows = _if_extreme(norms * size)
     if problem.bounded:
         rows = jnp.concatenate([rows[: problem.m], scaling * size])
@@ -95,7 +96,7 @@ def _balance(problem: Stacked) -> Float[Array, " n"]:
     # A bound that is written as a row is balanced in any units, and would only slow the passes.
     per_row = jnp.where(per_row > 1, per_row, 0)
     per_column = count_columns(jnp.sign(per_row))
-    widest = tiny(roots.dtype) ** -0.4  # so that the units can be squared
+    widest = _widest(roots)
 
     def even_out(carry: tuple[Array, Scalar, Index]) -> tuple[Array, Scalar, Index]:
         scaling, _, passes = carry
@@ -116,3 +117,8 @@ def _balance(problem: Stacked) -> Float[Array, " n"]:
 
 def _if_extreme(size: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where((size > 64) | ((size < 1 / 8) & (size > 0)), power_of_two(size), 1)
+
+
+def _widest(like: Array) -> float:
+    """The largest unit, which can still be squared."""
+    return tiny(like.dtype) ** -0.4

@@ -37,6 +37,7 @@ class Standard(NamedTuple):
     of_rows: Scalar | float  # the rounding that a violation may be put down to
     of_costs: Scalar | float  # the same for a slope
     floor: Scalar | float  # the share of a vector's largest entry that counts as nothing
+    of_dependent: float = 0.0  # as `of_rows`, for an equality that the working set implies
 
     @staticmethod
     def of(tol: float, like: Vector) -> "Standard":
@@ -82,13 +83,16 @@ def judge(
     rounding = standard.target * (own_terms + point.of_multipliers) + drifting
     rounding += standard.floor * largest_term / scaling
     # Multipliers that cancel each other may be of any size, but the objective has to show.
-    own = largest((_prices(problem, face) + point.of_Q) * scaling)
+    own = largest((_prices(problem, face) + point.of_Q) * scaling * is_free(problem, face))
     most = jnp.where(own > 0, larger(standard.tol, proximal_weight(dtype)) * own / scaling, jnp.inf)
     balanced = every(jnp.abs(point.dual) <= smaller(rounding, most) + underflow(dtype))
 
     # No large term excuses a multiplier that would show beside the least cost.
     least_cost = smallest(jnp.where(costs > 0, costs * scaling, jnp.inf))
     slight = smaller(standard.of_costs * largest_term, standard.target * least_cost)
+    curved = largest(point.of_Q * scaling)  # nor one that would move x, unless costs are to tie
+    is_strict = (curved > 0) & (standard.of_costs <= tie_rounding(dtype))
+    slight = smaller(slight, jnp.where(is_strict, standard.tol * curved, jnp.inf))
     u, doubt = (
         point.multipliers.high + step.du,
         jnp.where(precisely, clearly_nonzero(dtype), 2).astype(dtype),
@@ -97,7 +101,7 @@ def judge(
 
     level = update_if(
         face.factor.regularised[0],
-        lambda _: _is_level(problem, face, point, step.drift, standard),
+        lambda _: _is_level(problem, face, point, step, standard),
         jnp.array(True),
     )
     return Verdict(converged, feasible, balanced, level, misplaced & (face.side != 0))
@@ -114,8 +118,13 @@ def violations(problem: Stacked, face: Face, point: Residual) -> PerConstraint:
 def allowance(problem: Stacked, face: Face, point: Residual, standard: Standard) -> PerConstraint:
     """The violation that is only rounding, and also slight beside the row's own terms."""
     spread = face.norms * largest(point.x / face.scaling)
-    rounding = standard.of_rows * (2 * point.row_terms + spread)
+    rounding = standard.of_rows * (2 * point.row_terms + smaller(spread, 16 * point.row_terms))
     own = larger(standard.tol, 2 * standard.of_rows) * point.row_terms
+    if standard.of_dependent:
+        implied = problem.is_equality & (face.side == 0)
+        rounding, own = (
+            v + implied * standard.of_dependent * point.row_terms for v in (rounding, own)
+        )
     return smaller(rounding, own) + standard.floor * spread + underflow(spread.dtype)
 
 
@@ -133,7 +142,12 @@ def pressure(problem: Stacked, face: Face, point: Residual) -> Scalar:
     terms = (
         jnp.abs(problem.c) + point.of_Q + point.of_multipliers + jnp.abs(proximal)
     ) * face.scaling
-    return largest(jnp.where(face.side[problem.m :] == 0, terms, 0) if problem.bounded else terms)
+    return largest(jnp.where(is_free(problem, face), terms, 0))
+
+
+def is_free(problem: Stacked, face: Face) -> Flag | bool:
+    """Per variable: whether no bound of it is working."""
+    return face.side[problem.m :] == 0 if problem.bounded else True
 
 
 def binding_sides(
@@ -149,21 +163,27 @@ def binding_sides(
     return jnp.where(face.side != 0, face.side, jnp.where(is_idle, 0, side))
 
 
-def is_near(
-    problem: Stacked, face: Face, point: Residual, binding: PerConstraint, standard: Standard
-) -> Flag:
+def is_near(problem: Stacked, face: Face, point: Residual, standard: Standard) -> Flag:
     """Whether a point is so near that its rounding hides no conflict between the limits."""
+    rounding, over = standard.of_rows * point.row_terms, problem.violations(point.values.high)
+    doubt = jnp.where(over >= -rounding, larger(rounding, over), 0)
+    return ~some(doubt > resolution(problem, face, point, standard))
+
+
+def resolution(problem: Stacked, face: Face, point: Residual, standard: Standard) -> PerConstraint:
+    """The violation that is slight beside the limits, which no far x can make larger."""
     norms, counts = face.norms, ~problem.soft & (face.norms > 0)
     reach = largest(jnp.where(counts, larger(larger(problem.lower, -problem.upper), 0) / norms, 0))
-    sizes = jnp.abs(problem.limits(binding)) + reach * norms
-    hidden = (
-        standard.of_rows * point.row_terms > larger(standard.tol, 64 * standard.of_rows) * sizes
-    )
-    return (reach == 0) | ~some(hidden & counts & (binding != 0))
+    values = point.values.high
+    own = jnp.abs(problem.limits((values - problem.lower) - (problem.upper - values)))
+    most = jnp.where(own > 0, own / clearly_nonzero(norms.dtype), jnp.inf)
+    sizes = own + smaller(reach * norms, most)
+    share = larger(standard.tol, 64 * standard.of_rows)
+    return jnp.where(counts & (reach > 0) & (sizes > 0), share * sizes, jnp.inf)
 
 
 def _is_level(
-    problem: Stacked, face: Face, point: Residual, drift: Vector, standard: Standard
+    problem: Stacked, face: Face, point: Residual, step: Step, standard: Standard
 ) -> Flag:
     """The slope along the drift must be a tie, and the drift must be flat or soon at its minimum.
 
@@ -172,12 +192,17 @@ def _is_level(
     scaling, x, piece = face.scaling, point.x, problem.piece(face.saturated)
     costs, most = _prices(problem, face), larger(standard.tol, 64 * standard.of_costs)
     roots = jnp.sqrt(jnp.abs(piece.objective.diagonal()))
-    dearest = largest(costs * scaling)
+    dearest = largest(costs * scaling * is_free(problem, face))
     ties = smaller(standard.of_costs * (costs + point.of_multipliers), most * costs)
     ties += smaller(
         larger(standard.of_costs, face.rounding) * roots * inner(roots, jnp.abs(x)),
         jnp.where(dearest > 0, proximal_weight(x.dtype) * dearest / scaling, jnp.inf),
     )
+    # A heavy proximal term shrinks the drift, until it is lost in the rounding of the step.
+    lost = noise(x.dtype) * largest(face.factor.regularisation(step.dx, step.du)[0] * scaling)
+    shows = (lost <= largest(ties * scaling * is_free(problem, face))) | (dearest == 0)
+
+    drift = step.drift
     length, extent = largest(drift / scaling), largest(x / scaling)
     d = drift / jnp.where(length > 0, length, 1)
     slope = jnp.abs(inner(d, point.dual))
@@ -190,7 +215,7 @@ def _is_level(
     stiffest = largest(roots * scaling) ** 2
     flat = 4 * problem.objective.curvature_rounding(face.rounding) * stiffest
     is_flat = curvature <= flat * inner(jnp.abs(d), 1 / scaling) ** 2
-    return is_tie & (is_flat | (slope <= least_error(x.dtype) * extent * curvature))
+    return shows & is_tie & (is_flat | (slope <= least_error(x.dtype) * extent * curvature))
 
 
 def _prices(problem: Stacked, face: Face) -> Vector:

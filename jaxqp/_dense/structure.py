@@ -96,7 +96,7 @@ class Dense(NamedTuple):
         outcome, history = method.run(posed, start, history.about(round.centre))
         status = status_of(
             (fresh.is_convex, outcome.status),
-            (is_later, Status.NONCONVEX),
+            (is_later & ~self.shared.usable, Status.NONCONVEX),
             (True, Status.INACCURATE),
         )
         farkas = jnp.where(status == Status.INFEASIBLE, outcome.farkas, 0)
