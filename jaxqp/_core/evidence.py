@@ -11,7 +11,7 @@ from .._methods.base import Outcome
 from .._model.solution import RUNNING, Status
 from .._model.stacked import Stacked
 from .._model.structure import Vector
-from .._tolerances import forgiven
+from .._tolerances import clearly_nonzero, epsilon, forgiven
 from .certificates import conflict_at, descends, normalised
 from .refinement import MAX_PASSES, PLAIN_PASSES, Effort, Goal, Refined, refine
 from .shift import Evidence
@@ -114,7 +114,8 @@ def _of_point(
         most = smaller(rough[0], resolution(problem, face, point, standard))
         exact = point._replace(values=point.values.plus(problem.values(refined.step.dx)))
         # The step leaves nothing of a working row's violation, but for its rounding.
-        limit = jnp.where(face.side != 0, larger(most, standard.of_rows * point.row_terms), most)
+        left = clearly_nonzero(most.dtype) * epsilon(most.dtype) * point.row_terms
+        limit = jnp.where(face.side != 0, larger(most, left), most)
         return most, rough[1] & every(violations(problem, face, exact) <= limit)
 
     rough = allowance(problem, face, point, standard), verdict.feasible

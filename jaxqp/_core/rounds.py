@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 
 from .._backend.control import select, update_if
-from .._backend.vectors import Flag, every, some
+from .._backend.vectors import Flag, every, inner, some
 from .._methods.base import Method, Outcome, step_budget, tol_of
 from .._model.layout import Layout
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
-from .._tolerances import negligible
+from .._tolerances import half_precision, negligible
 from .evidence import examine
 from .result import Result, WorkingSet
 from .shift import Evidence, origin, recentred, shifted
@@ -161,7 +161,9 @@ def _advanced(
         search.is_feasible | shows | every(given.soft | (given.violations(0 * face.side) <= 0))
     )
     relaxes = found.cancels & (found.is_near | search.seeks_feasibility | is_feasible)
-    ties = found.recedes & ~found.is_descent & ~search.forgives_costs
+    slope, terms = inner(given.c, found.ray), inner(jnp.abs(given.c), jnp.abs(found.ray))
+    cancel = (jnp.abs(slope) <= half_precision(dtype) * terms) | some(given.soft)
+    ties = found.recedes & ~found.is_descent & cancel & ~search.forgives_costs
     in_doubt = (
         ~is_feasible
         & ~relaxes

@@ -90,9 +90,7 @@ def judge(
     # No large term excuses a multiplier that would show beside the least cost.
     least_cost = smallest(jnp.where(costs > 0, costs * scaling, jnp.inf))
     slight = smaller(standard.of_costs * largest_term, standard.target * least_cost)
-    curved = largest(point.of_Q * scaling)  # nor one that would move x, unless costs are to tie
-    is_strict = (curved > 0) & (standard.of_costs <= tie_rounding(dtype))
-    slight = smaller(slight, jnp.where(is_strict, standard.tol * curved, jnp.inf))
+    slight = smaller(slight, _at_stake(problem, face, point, standard))
     u, doubt = (
         point.multipliers.high + step.du,
         jnp.where(precisely, clearly_nonzero(dtype), 2).astype(dtype),
@@ -125,7 +123,9 @@ def allowance(problem: Stacked, face: Face, point: Residual, standard: Standard)
         rounding, own = (
             v + implied * standard.of_dependent * point.row_terms for v in (rounding, own)
         )
-    return smaller(rounding, own) + standard.floor * spread + underflow(spread.dtype)
+    limit = _nearer_limit(problem, point)
+    floor = smaller(standard.floor * spread, jnp.where(limit > 0, standard.tol * limit, jnp.inf))
+    return smaller(rounding, own) + floor + underflow(spread.dtype)
 
 
 def excess(
@@ -174,8 +174,7 @@ def resolution(problem: Stacked, face: Face, point: Residual, standard: Standard
     """The violation that is slight beside the limits, which no far x can make larger."""
     norms, counts = face.norms, ~problem.soft & (face.norms > 0)
     reach = largest(jnp.where(counts, larger(larger(problem.lower, -problem.upper), 0) / norms, 0))
-    values = point.values.high
-    own = jnp.abs(problem.limits((values - problem.lower) - (problem.upper - values)))
+    own = _nearer_limit(problem, point)
     most = jnp.where(own > 0, own / clearly_nonzero(norms.dtype), jnp.inf)
     sizes = own + smaller(reach * norms, most)
     share = larger(standard.tol, 64 * standard.of_rows)
@@ -194,6 +193,7 @@ def _is_level(
     roots = jnp.sqrt(jnp.abs(piece.objective.diagonal()))
     dearest = largest(costs * scaling * is_free(problem, face))
     ties = smaller(standard.of_costs * (costs + point.of_multipliers), most * costs)
+    ties = smaller(ties, _at_stake(problem, face, point, standard) / scaling)
     ties += smaller(
         larger(standard.of_costs, face.rounding) * roots * inner(roots, jnp.abs(x)),
         jnp.where(dearest > 0, proximal_weight(x.dtype) * dearest / scaling, jnp.inf),
@@ -223,3 +223,18 @@ def _prices(problem: Stacked, face: Face) -> Vector:
     if face.saturated is None:
         return jnp.abs(problem.c)
     return jnp.abs(problem.c) + problem.combined_sizes(problem.capped(face.saturated))
+
+
+def _nearer_limit(problem: Stacked, point: Residual) -> PerConstraint:
+    """Its size."""
+    values = point.values.high
+    is_upper = values - problem.lower > problem.upper - values
+    return jnp.abs(jnp.where(is_upper, problem.upper, problem.lower))
+
+
+def _at_stake(problem: Stacked, face: Face, point: Residual, standard: Standard) -> Scalar:
+    """The slope that is slight beside those that decide x, which an offset in c is not among."""
+    presses = jnp.where(problem.is_equality, 0, point.multipliers.high) * face.norms
+    size = larger(largest(point.of_Q * face.scaling), largest(presses))
+    is_strict = (size > 0) & (standard.of_costs <= tie_rounding(size.dtype))
+    return jnp.where(is_strict, standard.tol * size, jnp.inf)
