@@ -24,3 +24,10 @@ def _forget_compiled_programs():
     """Each program takes many memory maps, and a process may hold only so many."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def on_cpu():
+    """For a test of the CPU's own form, on a machine whose default device is another."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield

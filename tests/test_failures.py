@@ -83,6 +83,7 @@ def test_running_out_of_steps():
     assert solution.status == Status.MAX_STEPS and solution.steps == 2
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_an_unreachable_tolerance_is_inaccurate_and_the_cut_to_float32_is_explained():
     rng = np.random.default_rng(0)
     root, solver = rng.standard_normal((6, 6)), jaxqp.DualActiveSet(tol=1e-15)

@@ -38,6 +38,7 @@ def test_padding_changes_no_verdict_and_no_derivative(n):
     assert_allclose(tangent, expected, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_a_large_batch_runs_as_one_kernel(tmp_path):
     """XLA may ignore the marker, and then dispatches each operation, which a profile shows."""
     batch, solver = 4096, jaxqp.DualActiveSet(fallback=False)

@@ -31,7 +31,7 @@ def test_nested_vmap_with_different_arrays_shared_at_each_level():
 
 def test_an_exported_solve_runs():
     exported = export.export(jax.jit(lambda c: jaxqp.solve(**PROBLEM | dict(c=c)).x))(COSTS)
-    assert "xla_cpu_small_call" in exported.mlir_module()
+    assert ("xla_cpu_small_call" in exported.mlir_module()) == (exported.platforms == ("cpu",))
     planted_cost = np.broadcast_to(PROBLEM["c"], COSTS.shape)
     _, optimum = planted.regular(np.random.default_rng(0))
     assert_allclose(exported.call(planted_cost), [optimum] * 4, atol=1e-12)
@@ -42,9 +42,12 @@ def test_an_export_takes_any_batch_size_in_float32():
         costs = jax.ShapeDtypeStruct(export.symbolic_shape("batch, 2"), np.float32)
         gradient = jax.grad(lambda c: jaxqp.solve(2, c, ub=1).objective.sum())
         exported = export.export(jax.jit(gradient))(costs)
-        assert_array_equal(exported.call(np.float32([[1, -4]] * 3)), [[-0.5, 1]] * 3)
+        found = exported.call(np.float32([[1, -4]] * 3))
+    # Only a CPU computes float32 data in float64.
+    assert_allclose(found, [[-0.5, 1]] * 3, rtol=0 if exported.platforms == ("cpu",) else 2e-7)
 
 
+@pytest.mark.usefixtures("on_cpu")
 def test_a_shared_cost_is_factored_outside_the_loop_over_the_batch():
     def scope_of_the_factoring(problem):
         solver = jaxqp.DualActiveSet(fallback=False)
