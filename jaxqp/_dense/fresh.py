@@ -93,6 +93,8 @@ def factored(
         weights = jnp.where(is_shared, metric.weights, weights)
         return Fresh(basis, weights, jnp.where(definite, last.rounding, wider), definite), goes_on
 
-    is_known = is_shared | metric.is_definite | (round.rounding > 0) | posed.objective.is_convex
+    is_known = (
+        is_shared | metric.is_definite | (round.rounding > 0) | round.given.objective.is_convex
+    )
     first = Fresh(shared, metric.weights, jnp.maximum(round.rounding, roundings[0]), is_known)
     return while_loop(lambda carry: carry[1], next_try, (first, jnp.array(True)))[0]
