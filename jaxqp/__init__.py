@@ -4,7 +4,6 @@ from . import nn
 from ._control.plan import Plan, PlanCertificate
 from ._control.solve import solve_mpc
 from ._edits.solved_qp import SolvedQP
-from ._engine.reporting import SolveError, SolveWarning
 from ._lcp import LCPSolution, solve_lcp
 from ._least_squares import solve_least_squares
 from ._methods.base import Method
@@ -19,6 +18,7 @@ from ._model.export import register_pytrees as _register_pytrees
 from ._model.solution import Certificate, Residuals, Solution, Status, WarmStart
 from ._paths.path import Path, solve_path
 from ._piecewise import PiecewiseSolution, solve_piecewise
+from ._reporting.report import SolveError, SolveWarning
 from ._sensitivity.report import Sensitivity, sensitivity
 from ._solve import QP, solve
 from ._trace.record import Trace, trace

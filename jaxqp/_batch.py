@@ -15,10 +15,10 @@ from ._backend.concrete import concrete, has_values, place_of
 from ._backend.devices import is_spread, over_devices
 from ._backend.form import in_type_of
 from ._backend.vectors import Scalar
+from ._core.result import Result
 from ._derivatives.rule import Needs, change_of, with_derivatives
 from ._derivatives.smoothing import with_smoothing
-from ._driver import engine_of, find_optimum
-from ._engine.result import Result
+from ._driver import find_optimum
 from ._methods.base import Method
 from ._model.data import Data, arrays_of, ranks_of
 from ._model.solution import Solution, Status, WarmStart
@@ -56,11 +56,8 @@ def _solve(data: Data, start: WarmStart | None, mu: Scalar | None, method: Metho
 def _solve_jvp(method: Method, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
     (data, start, mu), (ddata, _, dmu) = primals, tangents
     with in_type_of(data.c):
-        # An eager call shares its program with a plain solve, and factors again only if it must.
-        staged = not all(map(has_values, jax.tree.leaves((data, mu))))
-        solution, result, *_ = find_optimum(data, method, start, exact_face=staged)
-        regularised = not staged and _may_hold(result.regularised)
-        needs = Needs(method.batching, _may_hold(result.degenerate), regularised, engine_of(method))
+        solution, result, *_ = find_optimum(data, method, start)
+        needs = Needs(method.batching, _may_hold(result.degenerate), _may_hold(result.regularised))
         fields, moves = change_of(
             lambda moved: _attach(*moved, result, solution, needs), (data, mu), (ddata, dmu)
         )

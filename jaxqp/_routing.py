@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from ._core.structure import StructuredCost
 from ._methods.base import Method
 from ._methods.dual_active_set import DualActiveSet
 from ._methods.proximal_newton import ProximalNewton
@@ -12,7 +13,6 @@ from ._model.cost import Cost
 from ._model.data import Data
 from ._model.layout import Layout
 from ._model.shapes import Shape, rows_among, structure_pays
-from ._newton.structure import StructuredCost
 
 Problem = TypeVar("Problem", bound=Data)
 DENSE_DEFAULT, STRUCTURED_DEFAULT = DualActiveSet(), ProximalNewton()
@@ -27,7 +27,7 @@ def read_method(solver: Method | None) -> Method:
 
 
 def read_dense_method(caller: str, solver: Method | None) -> Method:
-    """For a front door that works on the dense engine's factors, or records its iterates."""
+    """For a front door that works on a dense factor, or records its iterates."""
     method = read_method(solver)
     if method.takes_structure:
         raise ValueError(

@@ -11,13 +11,13 @@ from ._backend.devices import read_mesh
 from ._backend.vectors import Scalar
 from ._batch import solve_batch
 from ._derivatives.smoothing import read_smoothing
-from ._engine.reporting import report, warn_if_triangular
 from ._methods.base import Method
 from ._model.calls import with_cures
 from ._model.data import Data, batch_of, build, read_again, read_warm_start
 from ._model.inputs import as_array, cast_on_host
 from ._model.members import members_of
 from ._model.solution import Solution, WarmStart
+from ._reporting.report import report, warn_if_triangular
 from ._routing import in_dense_form, keeps_diagonal, route
 from ._routing import read_method as read_method
 from ._wide.costs import Diagonal

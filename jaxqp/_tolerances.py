@@ -7,7 +7,9 @@ float32.
 """
 
 import jax.numpy as jnp
-from jax.typing import DTypeLike
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array
 
 from ._backend.form import data_type
 
@@ -69,6 +71,11 @@ def proximal_weight(dtype: DTypeLike) -> float:
     return epsilon(dtype) ** 0.375
 
 
+def proximal_share(steps: ArrayLike, dtype: DTypeLike) -> Array:
+    """Relative curvature that falls from 1 with each step, 90 times in float64, and 7 times."""
+    return epsilon(dtype) ** (jnp.minimum(jnp.asarray(steps, dtype), 8) / 8)
+
+
 def least_health(dtype: DTypeLike) -> float:
     """5e-7, 2e-3: what deleting rows may leave of a triangular factor before it is made afresh."""
     return epsilon(dtype) ** 0.4
@@ -122,48 +129,50 @@ def convexity_margin(dtype: DTypeLike, n: int) -> float:
 # What a claim has to meet
 
 
-def default_tol(dtype: DTypeLike) -> float:
-    """2e-9, 2e-4: the largest relative residual of a solved problem."""
-    return epsilon(data_type(dtype)) ** 0.55
+def default_tol(dtype: DTypeLike, widened: bool = False) -> float:
+    """2e-9, 2e-4: the largest relative error of a solved problem."""
+    return epsilon(dtype if widened else data_type(dtype)) ** 0.55
 
 
 def target_tol(tol: float, dtype: DTypeLike) -> float:
-    """1e-11, 1e-5: the residual that ends the search at once. `tol` is accepted after more tries.
+    """2e-12, 6e-6: the residual that ends the search at once. `tol` is accepted after more tries.
 
     It follows the arithmetic, so a widened problem is solved to the last bit of its own type.
     """
-    return min(tol, epsilon(dtype) ** 0.55) * epsilon(dtype) ** 0.15
+    return min(tol, epsilon(dtype) ** 0.55) * epsilon(dtype) ** 0.2
 
 
-def dwarfed_share(dtype: DTypeLike) -> float:
-    """2e-5, 1e-2: beside a term, what is this small cannot meet the target for its rounding."""
-    return epsilon(dtype) / target_tol(default_tol(dtype), dtype)
+def least_error(dtype: DTypeLike) -> float:
+    """2e-11, 3e-8: the share of the largest entry of x by which any entry may be off."""
+    return max(2e-11, epsilon(dtype) / 4)
 
 
-def binding_tol(dtype: DTypeLike) -> float:
-    """1e-11, 1e-5 (2e-6 if widened): the relative slack, or multiplier, that counts as none.
+def tie_rounding(dtype: DTypeLike) -> float:
+    """4e-16, 2e-7: the relative difference of costs that is a tie."""
+    return 2 * epsilon(dtype)
 
-    Where rows together imply an equality, one is slack by as much as another may be violated.
+
+def solve_tol(dtype: DTypeLike) -> float:
+    """4e-10, 7e-5: the relative correction that ends the refinement of a derivative."""
+    return epsilon(data_type(dtype)) ** 0.6 / (1 + 99 * is_widened(dtype))
+
+
+def forgiven(dtype: DTypeLike) -> float:
+    """2e-14, 5e-7: the relative rounding of the data that may rescue a problem with no answer.
+
+    Rows that depend on each other but for this much count as dependent.
     """
-    return max(2 * data_noise(dtype), target_tol(default_tol(dtype), dtype))
+    return max(noise(dtype), 4 * epsilon(data_type(dtype)))
 
 
-def certificate_tol(dtype: DTypeLike) -> float:
-    """7e-15, 9e-7: how nearly the terms in each entry of a certificate must cancel.
-
-    A proof that holds less well would also pass for rows that do meet, far away.
-    """
-    return min(data_noise(dtype), 4 * entry_rounding(dtype))
+def flat_curvature(dtype: DTypeLike) -> float:
+    """2e-15, 2e-13: the relative curvature of a ray. Doubled float32 resolves nearly as much."""
+    return max(sum_rounding(np.float64), 16 * epsilon(dtype) ** 2)
 
 
 def ray_tol(dtype: DTypeLike) -> float:
     """5e-13, 2e-6: the same for a ray. Its slope is measured against this, which guards it too."""
     return negligible(data_type(dtype)) / 4
-
-
-def level_slope(dtype: DTypeLike) -> float:
-    """4e-5, 1e-3: a slope along a flat direction, relative to c, that is never mere rounding."""
-    return min(clearly_nonzero(data_type(dtype)) / 3, 1e-3)
 
 
 def borrowed_share(tol: float, dtype: DTypeLike) -> float:

@@ -90,12 +90,10 @@ def test_rounding_that_is_taken_for_a_pivot_does_not_hide_a_contradiction():
     assert tally["lied"] == 0 and tally["refused"] <= 15
 
 
-def test_a_far_point_neither_overrules_a_proof_nor_misses_a_row_by_more_than_rounding():
-    cases, solution = with_two_conflicting_rows(seed=4, orders=20, always=True)
+def test_no_scaling_hides_a_contradiction():
+    _, solution = with_two_conflicting_rows(seed=4, orders=20, always=True)
     assert np.mean(solution.status == Status.INFEASIBLE) > 0.98
-    for i in np.flatnonzero(solution.success):  # a conflict below that rounding may pass
-        (A, b), x = (cases[i].problem[key] for key in "Ab"), np.asarray(solution.x[i])
-        assert np.abs(A @ x - b) <= 1e-5 * np.abs(b) + 1e-13 * np.abs(A) @ np.abs(x)
+    assert set(solution.status.tolist()) <= {Status.INFEASIBLE, Status.INACCURATE}
 
 
 def test_a_stiff_definite_problem_in_float32_is_not_unbounded():
@@ -302,6 +300,7 @@ def test_a_guess_changes_no_answer(solved, kind):
     moves = rng.standard_normal(cold.x.shape) / [case.units["x"] for case in cases]
     warm = each(problems, cold.x + {"its own solution": 0, "near": 1e-3, "far": 1e12}[kind] * moves)
     settled = cold.status != Status.INACCURATE
+    assert settled.mean() > 0.99
     assert_array_equal(warm.status[settled], cold.status[settled])
     assert "lied" not in oracle.verdicts(cases, warm)
 
@@ -338,7 +337,7 @@ def test_the_spelling_of_a_constraint_changes_no_answer_and_no_derivative():
 
 def test_float32_data_get_the_answer_of_the_same_numbers_in_float64():
     """With stiff objectives. Rows that are dependent but for rounding stay so in float32 alone."""
-    rng = np.random.default_rng(0)
+    rng, compared = np.random.default_rng(0), 0
     for _ in range(300):
         problem, _ = planted.regular(rng, N, P, M)
         stiff = rng.integers(-1, 2, (rng.integers(1, 4), N))
@@ -349,6 +348,7 @@ def test_float32_data_get_the_answer_of_the_same_numbers_in_float64():
         narrow = {key: np.float32(value) for key, value in problem.items()}
         wide = compiled({key: np.float64(value) for key, value in narrow.items()}, NO_GUESS)
         if wide.status == Status.SOLVED:
-            found = compiled(narrow, np.float32(NO_GUESS))
+            found, compared = compiled(narrow, np.float32(NO_GUESS)), compared + 1
             assert found.status == Status.SOLVED
             assert_allclose(found.x, wide.x, atol=1e-5 * np.abs(wide.x).max())
+    assert compared > 150

@@ -126,9 +126,7 @@ print(jax.jit(jax.grad(solve))(np.array([[-1.0, 1.0], [1.0, -1.0]])).tolist())
 def test_each_phase_has_its_scope():
     text = jax.jit(lambda problem: jaxqp.solve(**problem).x).lower(planted.batch(easy(2)))
     text = text.as_text(debug_info=True)
-    assert all(
-        f"{name}/" in text for name in ("prepare", "iterate", "refine", "check", "fall_back")
-    )
+    assert all(f"{name}/" in text for name in ("prepare", "iterate", "refine", "judge", "advance"))
 
 
 def test_a_second_process_compiles_nothing(tmp_path):

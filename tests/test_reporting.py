@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxqp
 from jaxqp import Status
-from jaxqp._engine.reporting import report, warn_if_triangular
+from jaxqp._reporting.report import report, warn_if_triangular
 
 GOOD, BAD = np.array([1.0, 2.0]), np.array([np.nan, 2.0])
 SPREAD = NamedSharding(Mesh(np.array(jax.devices()), ("batch",)), PartitionSpec("batch"))

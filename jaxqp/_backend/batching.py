@@ -12,7 +12,7 @@ from typing import Any
 import jax
 
 from .form import current_form
-from .lock_step import in_lock_step, where_needed
+from .lock_step import as_stage, in_lock_step, where_needed
 from .one_kernel import Kernel
 from .sequential import in_turn
 from .stages import Loop, Stage, axes_of, batch_sizes, spread
@@ -44,7 +44,7 @@ def run_stages(
             carry = in_turn(group, carry, has, shape, count, kernel)
         else:
             for stage, part in group:
-                assert isinstance(stage, Stage)
+                stage = as_stage(stage) if isinstance(stage, Loop) else stage
                 run = in_lock_step if stage.only_if is None else where_needed
                 carry = run(stage, carry, part, has, shape)
     return jax.tree.map(lambda leaf: spread(leaf, sizes), carry)

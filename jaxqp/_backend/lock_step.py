@@ -7,12 +7,25 @@ import jax
 import jax.numpy as jnp
 
 from .broadcast import Axes, vmap_over
-from .control import repeat
-from .stages import Batched, Stage, axes_of, spread, unflattened, unravel
+from .control import repeat, while_loop
+from .stages import Batched, Loop, Stage, axes_of, spread, unflattened, unravel
 
 # The members that need a rare stage take it in groups of this share of the batch. That bounds its
 # memory, and also the number of groups if every member needs it.
 RARE_SHARE = 32
+
+
+def as_stage(loop: Loop) -> Stage:
+    """Its turns are those of the member that needs most."""
+
+    def run(carry: Any, part: Any) -> Any:
+        def turn(last: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+            state = loop.turn(carry, part, last[1])
+            return loop.unfinished(state), state
+
+        return while_loop(lambda last: last[0], turn, (jnp.array(True), loop.start(part)))[1]
+
+    return Stage(run, loop.reads)
 
 
 def in_lock_step(stage: Stage, carry: Any, part: Any, has: Axes, shape: tuple[int, ...]) -> Any:

@@ -1,28 +1,63 @@
-"""A residual with more digits than the arithmetic has."""
+"""Sums and products with twice the digits of the arithmetic, after Dekker (1971).
+
+Every product here is exact, so it does not matter whether the compiler fuses it with a sum.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from .vectors import power_of_two
-
-HEADROOM = 2.0**-8  # a factor that keeps sums of numbers near the type's largest from overflowing
+Floats = Float[Array, "..."]
 
 
-def precise_residual(
-    rows: Float[Array, "m n"],
-    x: Float[Array, " n"],
-    limits: Float[Array, " m"],
-    terms: Float[Array, " m"],
-) -> Float[Array, " m"]:
-    """`limits - rows @ x` with half as many digits again, given `terms` of at least `|rows| @ |x|`.
+class Doubled(NamedTuple):
+    """The unrounded sum of two floats, of which the first is the nearest to it."""
 
-    In units of powers of two, the leading bits of both factors are whole numbers, whose products
-    sum without rounding. Only the rest, which is that much smaller, is rounded.
-    """
-    grid = 2.0 ** -(jnp.finfo(x.dtype).nmant // 2 - 1)
-    of_x, of_rows = power_of_two(jnp.abs(x)), power_of_two(jnp.where(terms > 0, terms, 1))
-    y = jnp.where(x == 0, 0, x / of_x / grid)
-    scaled = rows * of_x / (of_rows * grid)[:, None]
-    whole, whole_y, unit = jnp.round(scaled), jnp.round(y), of_rows * grid**2
-    rest = whole @ (y - whole_y) + (scaled - whole) @ y
-    return (limits - unit * (whole @ whole_y)) - unit * rest
+    high: Floats
+    low: Floats
+
+    @staticmethod
+    def of(array: Floats) -> "Doubled":
+        return Doubled(array, jnp.zeros_like(array))
+
+    def plus(self, other: "Doubled | Floats") -> "Doubled":
+        high, low = other if isinstance(other, Doubled) else (other, 0)
+        total, error = _exact_sum(self.high, high)
+        return _exact_sum(total, error + (self.low + low))
+
+    def map(self, move: Callable[..., Floats], *others: "Doubled") -> "Doubled":
+        """For a function that only moves, masks or joins entries."""
+        return Doubled(*map(move, self, *others))
+
+
+def precise_product(left: Floats, right: Floats) -> Doubled:
+    """Entry by entry."""
+    (a, small_a), (b, small_b) = _halves(left), _halves(right)
+    total, error = _exact_sum(a * b, a * small_b + small_a * b)
+    return Doubled(total, error + small_a * small_b)
+
+
+def precise_dot(left: Floats, right: Floats, axis: int = -1) -> Doubled:
+    """`sum(left * right, axis)`, in one reduction that stores no product."""
+    terms, zero = precise_product(left, right), jnp.zeros((), left.dtype)
+
+    def add(one: Doubled, other: Doubled) -> Doubled:
+        total, error = _exact_sum(one.high, other.high)
+        return Doubled(total, error + (one.low + other.low))
+
+    return _exact_sum(*lax.reduce(terms, Doubled(zero, zero), add, (axis % terms.high.ndim,)))
+
+
+def _exact_sum(one: Floats, other: Floats) -> Doubled:
+    total = one + other
+    share = total - one
+    return Doubled(total, (one - (total - share)) + (other - share))
+
+
+def _halves(array: Floats) -> tuple[Floats, Floats]:
+    kind = jnp.finfo(array.dtype)
+    leading = lax.reduce_precision(array, kind.nexp, (kind.nmant - 1) // 2)
+    return leading, array - leading

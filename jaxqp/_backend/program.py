@@ -24,7 +24,6 @@ class Program(NamedTuple):
 
     stages: tuple[Stage | Loop, ...]
     batching: Batching
-    lock_step: tuple[Stage, ...] | None = None  # the stages of that form, if it has others
     blank: Callable[[Any], Any] | None = None  # results of the right shapes, quick to trace
     # Outside `jit`, `first` runs instead. Its last result marks the members that it could not
     # finish. Only they take this program, which is not compiled until there is one.
@@ -91,8 +90,6 @@ class Call:
 
         An array after its inputs is the count of the members to solve, as in `run_stages`.
         """
-        program = self.program
-        stages = program.stages if form.sequential else program.lock_step or program.stages
 
         def finish(carry: Any) -> list[jax.Array]:
             results = jax.tree.leaves(carry)
@@ -105,7 +102,7 @@ class Call:
         )
         kernel = functools.partial(as_one_kernel, self.first_float[0])
         with tracing_in(form, self.dtype):
-            return run_stages(stages, inputs, finish, kernel, *arrays[leaves:])
+            return run_stages(self.program.stages, inputs, finish, kernel, *arrays[leaves:])
 
     def form(self, on_cpu: bool, alone: bool) -> Form:
         form = Form.choose(self.program.batching, on_cpu, self.dtype)

@@ -30,11 +30,12 @@ class Stage(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """A stage for the sequential form, which repeats `state = turn(carry, reads(inputs), state)`.
+    """A stage that repeats `state = turn(carry, reads(inputs), state)`.
 
-    It takes at least one turn, and its last state is the next carry. The turns are those of the
-    loop over the members, which stays at an `unfinished` one and runs its other stages again too.
-    In a loop of its own, LLVM would move the work of every rare branch ahead of the first turn.
+    It takes at least one turn, and its last state is the next carry. In sequence the turns are
+    those of the loop over the members, which stays at an `unfinished` one and runs its other
+    stages again too. In a loop of its own, LLVM would move the work of every rare branch ahead of
+    the first turn.
     """
 
     start: Callable[[Any], Any]

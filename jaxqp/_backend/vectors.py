@@ -238,3 +238,11 @@ def _filling_lanes(vector: Shaped[Array, " n"], neutral: ArrayLike) -> Shaped[Ar
 
 def _integer_like(array: Float[Array, "..."]) -> jnp.dtype:
     return jnp.dtype(f"int{8 * array.dtype.itemsize}")
+
+
+def irregular(like: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Numbers from 1/2 to 1, of either sign, in no pattern that a problem would share."""
+    bits = (lax.iota(jnp.uint32, len(like)) + 7) * jnp.uint32(2654435761)
+    bits = (bits ^ (bits >> 15)) * jnp.uint32(2246822519)
+    spread = (bits >> 8).astype(like.dtype) * 2.0**-24 - 0.5
+    return spread + jnp.where(spread < 0, -0.5, 0.5).astype(like.dtype)

@@ -1,4 +1,4 @@
-"""For a short horizon, a guess of the working set from the dense engine, in the inputs alone.
+"""For a short horizon, a guess of the working set from a dense method, in the inputs alone.
 
 A few dozen inputs take it a quarter of the time of Newton's steps. Condensing loses digits if the
 plant is unstable, but its answer is only a warm start, and the plan is found and checked as ever.
@@ -90,7 +90,7 @@ def _guess(sizes: Sizes, data: Any) -> WarmStart:
     if any(part is not None for part in quadratic):
         arrays["quadratic_penalty"] = per_row(*quadratic, 0)
 
-    solution = find_optimum(from_checked(arrays, False), Guesser(fallback=False))[0]
+    solution = find_optimum(from_checked(arrays, False), Guesser(), quick=True)[0]
     of_rows, of_states = jnp.split(solution.active, [N * sizes.rows])
     of_inputs, start = solution.active_box.reshape(N, nu), jnp.zeros(nx, of_rows.dtype)
     active_box = sizes.flat(of_states.reshape(N, nx), of_inputs, start)

@@ -6,9 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._core.screen import Survey
+from .._core.structure import StructuredCost
 from .._model.data import Data
 from .._model.structure import Vector
-from .._newton.structure import StructuredCost
 from .model import ControlRows, StageMatrices, StageQuadratic
 from .riccati import Hessians
 from .structure import Control
@@ -42,8 +43,8 @@ class StageCost(StructuredCost):
             StageMatrices.of(A.matrices), general, jnp.zeros((horizon, 0), like.dtype)
         )
 
-    def structure(self, row_map: ControlRows) -> Control:
-        return Control.of(Hessians(self.stages, self.final), row_map)
+    def structure(self, row_map: ControlRows, matrices: Survey) -> Control:
+        return Control.of(Hessians(self.stages, self.final), row_map, matrices)
 
 
 class ControlData(Data):

@@ -7,8 +7,9 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float
 
 from .._backend.matrices import joined
+from .._backend.vectors import Flag, some
+from .._core.structure import PerConstraint
 from .._model.structure import Vector
-from .._newton.structure import PerConstraint
 from .model import ControlRows
 from .riccati import Table, solve_stages
 
@@ -60,8 +61,11 @@ class ControlFactor(NamedTuple):
     added: PerLimit  # to the compliances
 
     @property
-    def regularisation(self) -> tuple[Vector, PerConstraint]:
-        return self.proximal, jnp.pad(self.added, (self.rows.equations, 0))
+    def regularised(self) -> tuple[Flag, bool]:
+        return some(self.proximal > 0), True
+
+    def regularisation(self, dx: Vector, du: PerConstraint) -> tuple[Vector, PerConstraint]:
+        return self.proximal * dx, -jnp.pad(self.added, (self.rows.equations, 0)) * du
 
     @property
     def is_exact(self) -> bool:

@@ -23,25 +23,29 @@ from .._backend.vectors import (
     largest,
     smaller,
     some,
-    take,
     total,
 )
+from .._core.structure import PerConstraint, Round
 from .._methods.base import Outcome, Start
 from .._methods.proximal_newton.line_search import LineProfile, Ramps
 from .._model.stacked import Stacked
 from .._model.structure import Vector
-from .._newton.structure import GUESSED, Centre, PerConstraint
 from .._tolerances import half_precision, noise, proximal_weight
-from .factor import ControlFactor, PerLimit, StageLimits, sharpness_of
+from .factor import PerLimit, StageLimits, sharpness_of
 from .riccati import Riccati, refactored, solve_stages
 
 if TYPE_CHECKING:
     from .structure import Control
 
-# The sharpness of each round. A soft one finds most of the working set in few steps.
-DIGITS = (8, 1, 3, 8, 8, 10, 8, 6, 12, 10, 8, 6, 4, 8, 12, 13, 10, 12, 14, 12, 10, 13, 13, 11, 8)
 SHARP_DIGITS = 8
-GUESS_STEPS, STEPS = 12, 300
+
+
+class Centre(NamedTuple):
+    """The point about which the proximal terms are taken, and the factor that was last used."""
+
+    x: Vector
+    multipliers: PerConstraint
+    riccati: Riccati
 
 
 class Stretch(NamedTuple):
@@ -126,7 +130,7 @@ class Direction(NamedTuple):
 
 
 class LagrangianRound(NamedTuple):
-    """A `Subproblem` and a `Round`."""
+    """A `Subproblem`."""
 
     control: "Control"
     problem: Stacked
@@ -139,18 +143,6 @@ class LagrangianRound(NamedTuple):
     @property
     def limits(self) -> StageLimits:
         return StageLimits(self.control.rows, self.problem.bounded)
-
-    @property
-    def is_sharp(self) -> Flag:
-        return (self.digits >= SHARP_DIGITS) | ~self.control.definite
-
-    @property
-    def max_steps(self) -> Index:
-        return jnp.where(self.centre.round == GUESSED, GUESS_STEPS, STEPS)
-
-    def face_factor(self, outcome: Outcome, compliance: PerConstraint) -> ControlFactor:
-        """The last step's."""
-        return outcome.basis
 
     def first_point(self, start: Start) -> tuple[Trajectory, Flag]:
         """A round starts on the last one's piece, where its own stiffer springs would let go of
@@ -166,7 +158,7 @@ class LagrangianRound(NamedTuple):
             piece = select(start.warm, guess, piece)
         is_off = largest(shift) > half_precision(z.dtype) * largest(z)
         point = z, problem.gradient(z), values[p:], shift, piece, jnp.zeros_like(shift)
-        first = Trajectory(*point, self.control.regulator, jnp.array(False))
+        first = Trajectory(*point, self.centre.riccati, jnp.array(False))
         return first, is_off | goes_on | start.warm
 
     def newton_direction(self, point: Trajectory) -> tuple[Direction, LineProfile]:
@@ -208,38 +200,42 @@ class LagrangianRound(NamedTuple):
         return point.is_minimum
 
     def outcome(self, point: Trajectory, status: Index, steps: Index) -> Outcome:
-        rows, (side, saturated), ones = self.control.rows, point.piece, jnp.ones_like(point.shift)
+        (side, saturated), ones = point.piece, jnp.ones_like(point.shift)
         own, _ = self.springs.on(point.values, point.piece)
-        multipliers, weights = joined(point.costates, own), self._last_weights(point.riccati)
-        factor = ControlFactor(point.riccati.table, rows, weights, self.proximal, 0 * weights)
+        multipliers = joined(point.costates, own)
         return Outcome(
             point.z,
             joined(ones, side if saturated is None else side - saturated),
             status,
             steps,
             jnp.where(joined(ones, side) != 0, multipliers - self.centre.multipliers, 0),
-            point.z - self.centre.x,
+            None,
             None if saturated is None else joined(0 * ones, saturated),
-            factor,
+            point.riccati,
             multipliers,
         )
 
-    def _last_weights(self, riccati: Riccati) -> PerLimit:
-        return joined(riccati.of_rows, *(riccati.diagonal - self.proximal,) * self.problem.bounded)
 
-
-def lagrangian_round(control: "Control", problem: Stacked, centre: Centre) -> LagrangianRound:
+def lagrangian_round(
+    control: "Control",
+    problem: Stacked,
+    centre: Centre,
+    curvatures: Vector,
+    proximal: Vector,
+    digits: Scalar,
+) -> LagrangianRound:
+    """The limits are stiffer than the `curvatures` by `digits`. Equal ones may have to be sharp."""
     limits, p, dtype = (
         StageLimits(control.rows, problem.bounded),
         control.rows.equations,
-        centre.x.dtype,
+        digits.dtype,
     )
-    digits = take(jnp.array(DIGITS, dtype), centre.round)
-    curvatures, sharpness = _curvatures(control, problem, centre), sharpness_of(digits, dtype)
-    scaling = lax.rsqrt(curvatures)
-    proximal = jnp.where(control.definite, 0, curvatures / sharpness)
-
-    steep = sharpness / limits.squared_norms(scaling)
+    scaling, least = lax.rsqrt(curvatures), jnp.where(control.convex, 0, SHARP_DIGITS)
+    sharpness = sharpness_of(digits, dtype)
+    sharpness = jnp.where(
+        problem.is_equality[p:], larger(sharpness, sharpness_of(least, dtype)), sharpness
+    )
+    steep = sharpness / limits.squared_norms(control.responses(scaling))
     stretch = centre.multipliers[p:] / steep
     lower, upper = problem.lower[p:] - stretch, problem.upper[p:] - stretch
     caps = beyond = None
@@ -251,26 +247,27 @@ def lagrangian_round(control: "Control", problem: Stacked, centre: Centre) -> La
     return LagrangianRound(control, problem, centre, springs, proximal, scaling, digits)
 
 
-def _curvatures(control: "Control", problem: Stacked, centre: Centre) -> Vector:
+def curvatures_of(control: "Control", round: Round, centre: Centre) -> Vector:
     """One that has none borrows the largest, or in a linear program takes it from the costs.
 
     A curvature also follows its bound's multiplier. A plant that runs away from its inputs presses
     on their bounds ever harder, and on an input's own diagonal no weight is too large.
     """
-    own, (_, nx, nz), dtype = control.curvatures, control.rows.sizes, centre.x.dtype
+    own, (_, nx, nz), problem = control.curvatures, control.rows.sizes, round.given
+    dtype = own.dtype
     limits = jnp.concatenate([problem.lower, problem.upper])
     extent = largest(jnp.where(jnp.isfinite(limits), limits, 0))
     prices = 0 if problem.caps is None else largest(jnp.where(problem.soft, problem.caps, 0))
-    slope = (largest(problem.c) + prices) / jnp.where(extent > 0, extent, 1)
+    slope = (largest(round.slopes) + prices) / jnp.where(extent > 0, extent, 1)
     borrowed = larger(largest(own), jnp.where(control.definite, 0, slope))
     borrowed = jnp.where(borrowed > 0, borrowed, 1)
     least = jnp.where(control.definite, noise(dtype), proximal_weight(dtype))
-    own = jnp.where(own > least * borrowed, own, borrowed)
+    is_input = indices(problem.n) % nz >= nx
+    own = jnp.where((own > least * borrowed) | (is_input & control.definite), own, borrowed)
     if not problem.bounded:
         return own
     (lower, upper), pressure = problem.bounds, jnp.abs(centre.multipliers[problem.m :])
-    is_input = indices(problem.n) % nz >= nx
-    span = jnp.abs(centre.x) + jnp.where(upper - lower < jnp.inf, upper - lower, 0)
+    span = jnp.abs(round.centre + centre.x) + jnp.where(upper - lower < jnp.inf, upper - lower, 0)
     usual = largest(jnp.where(is_input & (upper > lower), span, 0))
     pressure /= jnp.where(upper > lower, span, span + jnp.where(usual > 0, usual, extent))
     pressure = jnp.where(pressure < jnp.inf, pressure, 0)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._backend.matrices import entrywise, joined, transposed
+from .._backend.precise import Doubled, precise_dot
 from .._backend.sweeps import stage_products
 from .._backend.vectors import Scalar, total
 from .._model.structure import Vector
@@ -24,12 +25,26 @@ class StageQuadratic(NamedTuple):
     def slopes(self) -> Vector:
         return self.c
 
+    def curvature_rounding(self, of_entries: Scalar | float) -> Scalar | float:
+        return of_entries
+
     def times(self, v: Vector) -> Vector:
         early, last = by_stage(v, len(self.final), self.stages.shape[-1])
         return joined(stage_products(early, self.stages).ravel(), jnp.dot(last, self.final))
 
     def gradient(self, x: Vector) -> Vector:
         return self.times(x) + self.c
+
+    def precise_gradient(self, x: Vector) -> Doubled:
+        early, last = by_stage(x, len(self.final), self.stages.shape[-1])
+        of_stages = precise_dot(self.stages, early[:, None]).map(jnp.ravel)
+        return of_stages.map(joined, precise_dot(self.final, last)).plus(self.c)
+
+    def scaled(self, factor: Scalar | float) -> "StageQuadratic":
+        return self.with_c(factor * self.c)
+
+    def with_c(self, c: Vector) -> "StageQuadratic":
+        return self._replace(c=c)
 
     def value(self, x: Vector) -> Scalar:
         return total(x * (self.times(x) / 2 + self.c))
@@ -90,6 +105,23 @@ class ControlRows(NamedTuple):
         early = stage_products(costates[1:], self.dynamics.rows)
         early += jnp.pad(costates[:-1], ((0, 0), (0, nz - nx)))
         return self.plus_general(joined(early.ravel(), costates[-1]), multipliers[self.equations :])
+
+    def precise_times(self, x: Vector) -> Doubled:
+        N, nx, nz = self.sizes
+        early = by_stage(x, nx, nz)[0][:, None]
+        later = precise_dot(self.dynamics.rows, early).plus(x[nx:].reshape(N, nz)[:, nz - nx :])
+        general = () if self.general is None else (precise_dot(self.general.rows, early),)
+        return Doubled.of(x[:nx]).map(joined, *(part.map(jnp.ravel) for part in (later, *general)))
+
+    def precise_transposed_times(self, multipliers: Float[Array, " m"]) -> Doubled:
+        N, nx, nz = self.sizes
+        costates = multipliers[: self.equations].reshape(N + 1, nx)
+        early = precise_dot(self.dynamics.columns, costates[1:, None])
+        early = early.plus(jnp.pad(costates[:-1], ((0, 0), (0, nz - nx))))
+        if self.general is not None:
+            own = multipliers[self.equations :].reshape(N, 1, -1)
+            early = early.plus(precise_dot(self.general.columns, own))
+        return early.map(jnp.ravel).map(joined, Doubled.of(costates[-1]))
 
     def general_values(self, x: Vector) -> tuple[Array, ...]:
         """One block, or none."""

@@ -15,7 +15,7 @@ from .._backend.matrices import diagonal, joined, small_product, transposed
 from .._backend.sweeps import at_stage, refreshed_backwards, stage_products, sweep
 from .._backend.vectors import Index, indices, larger, put, smallest, take
 from .._model.structure import Vector
-from .._tolerances import certificate_tol, nearly_zero, sum_rounding
+from .._tolerances import nearly_zero, sum_rounding
 from .model import ControlRows, by_stage
 
 
@@ -104,22 +104,6 @@ def solve_stages(
     states = joined(plan[:, :nx], end[None])
     costates = joined(slopes, last[None]) - stage_products(states, table.cost_to_go)
     return joined(plan.ravel(), end), costates.ravel()
-
-
-def balancing_costates(rows: ControlRows, slopes: Vector) -> tuple[Float[Array, " p"], Vector]:
-    """Those that cancel the states' slopes, and what that leaves of the inputs', bar rounding."""
-    N, nx, nz = rows.sizes
-    early, last = by_stage(slopes, nx, nz)
-
-    def backwards(later: Array, k: Index) -> tuple[Array, Array]:
-        own, dynamics = take(early, k), at_stage(rows.dynamics.rows, k)
-        left, terms = own + later @ dynamics, jnp.abs(own) + jnp.abs(later) @ jnp.abs(dynamics)
-        left = jnp.where(jnp.abs(left) > certificate_tol(left.dtype) / 2 * terms, left, 0)
-        return -left[:nx], left
-
-    left = sweep(backwards, -last, N, reverse=True)[1]
-    of_inputs = jnp.where(indices(nz) < nx, 0, left)
-    return -joined(left[:, :nx].ravel(), last), jnp.pad(of_inputs.ravel(), (0, nx))
 
 
 def _raised(hessian: Array, weights: Array, margin: Array | float) -> Array:

@@ -8,10 +8,10 @@ from jax.typing import ArrayLike
 from .._backend.devices import read_mesh
 from .._backend.partitioning import any_sharding
 from .._batch import solve_batch
-from .._engine.reporting import report
 from .._methods.base import Method
 from .._model.data import read_warm_start
 from .._model.shapes import refuse_if_too_large
+from .._reporting.report import report
 from .._routing import STRUCTURED_DEFAULT, read_method
 from .._solve import read_barrier
 from .advice import ADVICE, PROOFS, limits_in_conflict

@@ -1,1 +1,1 @@
-"""The engine for problems whose factors are dense matrices: a fast path and a fallback."""
+"""The dense structure: Q and the rows are matrices, and the factor is a `Basis`."""

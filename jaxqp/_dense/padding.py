@@ -4,12 +4,11 @@ They have no bounds, and their slots in the basis are flat and empty, so nothing
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from .._backend.simd import fastest_size, padded
 from .._backend.vectors import indices
 from .._linalg.basis import FLAT, Basis
-from .._methods.base import Factors, Outcome
+from .._methods.base import Outcome
 from .._model.dense import DenseRows
 from .._model.stacked import Stacked
 
@@ -20,21 +19,11 @@ def with_padding_slots(basis: Basis, n: int) -> Basis:
     return basis._replace(constraint=jnp.where(is_padding, FLAT, basis.constraint))
 
 
-def with_padding(
-    problem: Stacked, x: Float[Array, " n"], factors: Factors
-) -> tuple[Stacked, Float[Array, " size"], Factors]:
-    """The basis has its padding from the start, which saves copying it."""
+def with_padding(problem: Stacked) -> Stacked:
+    """A basis has its padding from the start, which saves copying it."""
     size = fastest_size(problem.n)
     rows = DenseRows(padded(problem.rows, problem.m, size))
-    factors = factors._replace(
-        weights=None if factors.weights is None else padded(factors.weights, size),
-        scaling=padded(factors.scaling, size, value=1),
-    )
-    return (
-        problem._replace(objective=problem.objective.padded(size), row_map=rows),
-        padded(x, size),
-        factors,
-    )
+    return problem._replace(objective=problem.objective.padded(size), row_map=rows)
 
 
 def without_padding(outcome: Outcome, n: int) -> Outcome:

@@ -9,14 +9,14 @@ from jaxtyping import Array, Bool, Float
 from .._backend.control import while_loop
 from .._backend.form import data_type
 from .._backend.vectors import Flag, Index, Scalar, every, largest, some
-from .._engine.barrier import Barrier, NewtonSystem, reach
-from .._engine.elimination import Slacks
-from .._engine.result import Result
-from .._engine.task import Engine
+from .._core.result import Result
 from .._model.data import Data
 from .._model.layout import stack
 from .._model.solution import Status
 from .._tolerances import clearly_nonzero, data_noise, default_tol, least_interior, target_tol, tiny
+from . import basis_barrier, factor_barrier
+from .barrier import Barrier, NewtonSystem, reach
+from .elimination import Slacks
 
 MAX_NEWTON_STEPS = 100
 TO_BOUNDARY = 0.95  # the share of a slack or a multiplier that one step may use up
@@ -35,7 +35,7 @@ class CentralPoint(NamedTuple):
     mu: Scalar
     present: Bool[Array, "s k"]  # as in `Barrier`
     at_lower: Bool[Array, " k"]  # of two equal limits, the lower one is pressed on
-    response: Any  # the engine's `Response`
+    response: Any  # a `Response`
 
 
 class Iterate(NamedTuple):
@@ -50,14 +50,15 @@ class Iterate(NamedTuple):
     escaping: Bool[Array, "s k"]  # the slacks that, far out, grew along a ray that no limit stops
 
 
-def find_centre(engine: Engine, inputs: tuple[Data, Result, Scalar]) -> CentralPoint:
+def find_centre(inputs: tuple[Data, Result, Scalar]) -> CentralPoint:
     """There is no path if the set of minimisers is unbounded, and the iterates then escape.
 
     Limits that together imply an equality leave no interior. A second search keeps a trace of the
     start's offsets, which gives them one.
     """
     data, optimum, mu = inputs
-    barrier, system, step, slacks, offsets = engine.barrier_around(data, optimum, mu)
+    form: Any = basis_barrier if optimum.has_basis else factor_barrier
+    barrier, system, step, slacks, offsets = form.barrier_around(data, optimum, mu)
     usable = (optimum.status == Status.SOLVED) & (mu > 0) & (mu < jnp.inf)
     problem, scaling, far = stack(data), optimum.scaling, jnp.full_like(mu, jnp.inf)
     duals, none = barrier.central_duals(slacks), jnp.zeros_like(barrier.present)

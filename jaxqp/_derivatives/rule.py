@@ -31,13 +31,12 @@ from .._backend.form import Batching, full_precision, in_type_of
 from .._backend.kernel import run_program
 from .._backend.program import Program
 from .._backend.vectors import Scalar
-from .._dense.engine import DENSE
-from .._engine.result import Result
-from .._engine.task import Engine
+from .._core.result import Result
 from .._model.data import Data
 from .._model.layout import Layout, pressed, price_of_crossing, stack
 from .._model.solution import Solution, Status
 from .._model.stacked import NO_LIMIT, Stacked
+from .kkt import kkt_stages
 
 Point = tuple[Float[Array, " n"], Float[Array, " k"], Scalar]  # x, multipliers, objective
 
@@ -48,7 +47,6 @@ class Needs(NamedTuple):
     batching: Batching
     degenerate: bool = True
     regularised: bool = False
-    engine: Engine = DENSE
 
 
 class KKTInputs(NamedTuple):
@@ -136,7 +134,7 @@ def _movement(data: Data, result: Result, point: Point, change: Data, needs: Nee
     constants = lax.stop_gradient((data, result))
 
     def kkt_solve(_: Any, vector: Float[Array, " n+k"]) -> Float[Array, " n+k"]:
-        return run_program(_program(needs), KKTInputs(*constants, vector))
+        return run_program(_program(needs, result.has_basis), KKTInputs(*constants, vector))
 
     # One array, because JAX cannot transpose a linear solve over a pytree with zero leaves.
     residual, dpriced, dobjective = if_solved(change_of(conditions, finite(data), change)[1])
@@ -153,9 +151,9 @@ def _nearest_side(problem: Stacked, x: Float[Array, " n"]) -> Float[Array, " k"]
 
 
 @functools.cache
-def _program(needs: Needs) -> Program:
+def _program(needs: Needs, is_dense: bool) -> Program:
     return Program(
-        needs.engine.kkt_stages(needs.regularised, needs.degenerate),
+        kkt_stages(is_dense, needs.regularised, needs.degenerate),
         needs.batching,
         blank=lambda inputs: inputs.vector,
         takes_over=lambda inputs: inputs.result.factors,

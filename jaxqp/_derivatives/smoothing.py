@@ -4,12 +4,11 @@ A kernel finds the point, and the rule here differentiates its conditions,
 
     Q x + c + N u = 0,    slack * dual = mu for each slack,    value = limit for an equality,
 
-with the engine's Newton system. The rule calls `_centre` again, so it can be differentiated in
+with the structure's Newton system. The rule calls `_centre` again, so it can be differentiated in
 turn.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,14 +21,13 @@ from .._backend.control import select
 from .._backend.form import Batching, full_precision, in_type_of
 from .._backend.kernel import run_kernel
 from .._backend.vectors import Scalar
-from .._engine.elimination import Slacks, eliminate, part_multipliers, reciprocal
-from .._engine.result import Result
-from .._engine.task import Engine
+from .._core.result import Result
 from .._model.data import Data
 from .._model.inputs import as_array, to_device
 from .._model.layout import Layout, price_of_crossing, stack
 from .._model.solution import Solution
 from .central_path import CentralPoint, find_centre
+from .elimination import Slacks, eliminate, part_multipliers, reciprocal
 from .rule import Needs, at_point, change_of, finite
 
 Point = tuple[Float[Array, " n"], Float[Array, " k"], Scalar, Slacks]  # the rule's, and the slacks
@@ -57,7 +55,7 @@ def with_smoothing(
     if mu is None:
         return solution
     inputs = lax.stop_gradient((data, result, mu))
-    centre = run_kernel(_finder(needs.engine), inputs, needs.batching)
+    centre = run_kernel(find_centre, inputs, needs.batching)
     valid = (mu >= 0) & (mu < jnp.inf)  # a traced parameter could not be refused beforehand
     smooth = _centre(finite(data), jnp.where(valid, mu, 0), centre, needs.batching)[:3]
 
@@ -68,11 +66,6 @@ def with_smoothing(
     exact = solution.x, multipliers, solution.objective
     model = select(valid, select(centre.found | centre.lost, smooth, exact), (zero, zero, zero))
     return at_point(solution, layout, _moving_like(model, exact))
-
-
-@functools.cache
-def _finder(engine: Engine) -> Callable[[Any], CentralPoint]:
-    return functools.partial(find_centre, engine)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))

@@ -14,10 +14,9 @@ from .._backend.kernel import run_kernel, run_with_fallback
 from .._backend.matrices import symmetric_part
 from .._backend.partitioning import any_sharding
 from .._backend.vectors import Flag
-from .._dense.engine import solve_by_fallback
+from .._core.result import Result, settled, to_solution
 from .._derivatives.rule import Needs, with_derivatives
-from .._driver import find_optimum
-from .._engine.result import Result, settled, to_solution, unsolved
+from .._driver import find_optimum, solve_in_kernel
 from .._homotopy.precision import low_parts, with_low_parts, with_working_basis
 from .._methods.base import NO_HISTORY, Method, tol_of
 from .._model.data import Data, arrays_of, batch_of, ranks_of
@@ -25,6 +24,7 @@ from .._model.inputs import batch_shape
 from .._model.layout import Layout, stack
 from .._model.solution import Solution, Status, WarmStart
 from .._model.stacked import Stacked
+from .._preparation import Task
 from .._solve import QP
 from .convexity import inverse_factor_of, is_convex
 from .kinds import Arrays, Edit, VariableEdit, with_count
@@ -154,15 +154,14 @@ def _has_failed(attempt: Edited) -> Flag:
 
 def _solve_anew(attempt: Edited, inputs: tuple[Data, Stored, Flag, Edit, Method]) -> Edited:
     (data, *_, method), workspace = inputs, attempt.stored.workspace
-    problem = stack(data)
-    side, saturated = (
-        jnp.where(workspace.usable & jnp.isfinite(problem.limits(sides)), sides, 0)
-        for sides in (workspace.basis.side, workspace.saturated)
+    problem, active = stack(data), workspace.basis.side + workspace.saturated
+    x, active = (
+        jnp.where(workspace.usable, workspace.x, jnp.nan),
+        jnp.where(workspace.usable, active, 0),
     )
-    guess = unsolved(problem).with_side(side)._replace(steps=attempt.result.steps)
-    guess = guess._replace(saturated=None if problem.caps is None else saturated)
-    layout = Layout.of(data)
-    result = solve_by_fallback(problem, layout, method, guess, workspace.usable, NO_HISTORY).result
+    guess = WarmStart(x, *Layout.of(data).split(active)[1:])
+    result = solve_in_kernel(Task(data, method, guess, NO_HISTORY), attempt.result.steps)
+    result = with_working_basis(result, data)
     return _finished(data, problem, result, result.status == Status.SOLVED, method)
 
 

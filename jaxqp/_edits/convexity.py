@@ -14,9 +14,8 @@ from .._backend.control import repeat
 from .._backend.form import data_type
 from .._backend.matrices import diagonal
 from .._backend.vectors import Index, indices, put
-from .._dense.convexity import margin_of
 from .._linalg.basis import Expansion, reflect
-from .._tolerances import nearly_zero
+from .._tolerances import convexity_margin, nearly_zero
 
 
 def inverse_factor_of(Q: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -53,4 +52,6 @@ def with_variable(
 def _diagonal_shift(Q: Float[Array, "n n"]) -> Float[Array, " n"]:
     """E. Each entry goes by its own variable alone, so that an edit leaves the others valid."""
     sizes = jnp.abs(diagonal(Q))
-    return jnp.where(sizes > 0, margin_of(Q, sizes, borrows=False), nearly_zero(data_type(Q.dtype)))
+    return jnp.where(
+        sizes > 0, convexity_margin(Q.dtype, len(Q)) * sizes, nearly_zero(data_type(Q.dtype))
+    )

@@ -12,22 +12,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._backend.control import update_if, while_loop
-from .._backend.form import data_type
-from .._backend.vectors import Flag, Index, first, gather, indices, inner, take
-from .._checks.certificates import check_ray
-from .._checks.optimality import Candidate
-from .._checks.screen import screen
-from .._dense.proofs import refine_ray
-from .._dense.refinement import polish
-from .._engine.result import Result, result_of
+from .._backend.precise import Doubled
+from .._backend.vectors import Flag, Index, first, gather, indices, take
+from .._core.refinement import MAX_PASSES, PLAIN_PASSES, Effort, Goal, refine
+from .._core.result import Result
+from .._core.screen import screen
+from .._core.verdict import Standard, is_near
+from .._homotopy.claims import face_of, proved_infeasible, proved_unbounded, result_at
 from .._homotopy.line import HomotopyState, Line, by_limit
-from .._homotopy.step import initial_state, proof_of_infeasibility, step
+from .._homotopy.step import initial_state, step
 from .._homotopy.updates import Scales, best_to_replace, enter, entry_of, free_slot, is_sound
 from .._linalg.basis import Basis
 from .._methods.base import Method, step_budget, tol_of, usual_budget
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Saturated, Stacked
-from .._tolerances import data_noise, is_widened, noise, spillover
+from .._tolerances import forgiven, noise
 
 BUDGET_SHARE = 4  # an edit that cycles leaves the rest of the steps for a fresh solve
 
@@ -65,7 +64,7 @@ def reoptimise(given: Stacked, workspace: Workspace, method: Method) -> tuple[Re
     bounded, (side, saturated) = ~jnp.any(ray != 0), state.working_set()
     state = state._replace(basis=state.basis._replace(side=side))
     reached = problem.with_cost(c=jnp.where(bounded, problem.c, cost))
-    optimum, arrived = _polished(reached, state, saturated, scales, tol_of(method, problem))
+    optimum, arrived = _refined(reached, state, saturated, scales, tol_of(method, problem))
 
     def diagnose(_: object) -> tuple[Index, Array, Array]:
         return _diagnosis(problem, state, ray, arrived, scales.scaling)
@@ -73,8 +72,8 @@ def reoptimise(given: Stacked, workspace: Workspace, method: Method) -> tuple[Re
     status = status_of((fault != RUNNING, fault), (True, Status.SOLVED))
     fails = (fault == RUNNING) & ~(arrived & bounded)
     status, farkas, ray = update_if(fails, diagnose, (status, farkas, ray))
-    result = result_of(optimum, state.basis, saturated, scales.scaling, status, state.steps)
-    return result._replace(
+    return optimum._replace(
+        status=status,
         x=jnp.where(arrived, optimum.x, state.x),
         multipliers=jnp.where(arrived, optimum.multipliers, state.multipliers),
         farkas=farkas,
@@ -164,7 +163,6 @@ class _Progress(NamedTuple):
     c: Float[Array, " n"]  # this and the next as in the line, until a ray stops the cost
     dc: Float[Array, " n"]
     ray: Float[Array, " n"]
-    waived: Bool[Array, " k"]  # dependent rows that disagree by the data's rounding alone
 
 
 def _follow(
@@ -174,62 +172,42 @@ def _follow(
 
     A ray proves nothing unless the problem is feasible, so the cost stops and the limits go on.
     """
-    end, widened = jnp.ones_like(state.t), is_widened(state.x.dtype)
+    end = jnp.ones_like(state.t)
 
     def advance(progress: _Progress) -> _Progress:
-        state, c, dc, ray, waived = progress
-        origin = line.origin.with_cost(c=c)
-        origin = _without_limits(origin, waived) if widened else origin
-        state, tangent, _ = step(line._replace(origin=origin, dc=dc), scales, state, end)
-        goes_on = escaped = state.status == Status.UNBOUNDED
-        if widened:
-            forgiven = _is_blocked_by_rounding(line.at(end), state)
-            waived |= forgiven & (state.farkas != 0) & (state.basis.side == 0)
-            goes_on |= forgiven
+        state, c, dc, ray = progress
+        moving = line._replace(origin=line.origin.with_cost(c=c), dc=dc)
+        state, tangent, _ = step(moving, scales, state, end)
+        escaped = state.status == Status.UNBOUNDED
         return _Progress(
-            state._replace(status=jnp.where(goes_on, RUNNING, state.status)),
+            state._replace(status=jnp.where(escaped, RUNNING, state.status)),
             jnp.where(escaped, c + state.t * dc, c),
             jnp.where(escaped, 0, dc),
             jnp.where(escaped, tangent.dx, ray),
-            waived,
         )
 
-    nothing = jnp.zeros_like(state.x), jnp.zeros(line.origin.k, bool)
-    state, c, dc, ray, _ = while_loop(
+    state, c, dc, ray = while_loop(
         lambda progress: (progress.state.status == RUNNING) & (progress.state.steps <= budget),
         advance,
-        _Progress(state, line.origin.c, line.dc, *nothing),
+        _Progress(state, line.origin.c, line.dc, jnp.zeros_like(state.x)),
     )
     return state, c + dc, ray
 
 
-def _without_limits(problem: Stacked, rows: Bool[Array, " k"]) -> Stacked:
-    lower, upper = jnp.where(rows, -jnp.inf, problem.lower), jnp.where(rows, jnp.inf, problem.upper)
-    return problem._replace(lower=lower, upper=upper)
-
-
-def _is_blocked_by_rounding(problem: Stacked, state: HomotopyState) -> Flag:
-    limits = problem.limits(state.farkas)
-    limits = jnp.where(jnp.isfinite(limits), limits, 0)
-    terms = inner(jnp.abs(state.farkas), problem.sizes(jnp.abs(state.x)) + jnp.abs(limits))
-    slight = -inner(state.farkas, limits) <= data_noise(terms.dtype) * terms
-    return (state.status == Status.INFEASIBLE) & jnp.any(state.farkas != 0) & slight
-
-
-def _polished(
+def _refined(
     problem: Stacked, state: HomotopyState, saturated: Saturated, scales: Scales, tol: float
-) -> tuple[Candidate, Flag]:
+) -> tuple[Result, Flag]:
     """The minimum on the last face, and whether it and the basis pass their checks."""
-    dtype, scaling = state.x.dtype, scales.scaling
+    dtype, scaling, finished = state.x.dtype, scales.scaling, state.status == Status.SOLVED
     # Refinement does not reach the rounding that x has gathered along flat directions.
     x = jnp.where(jnp.abs(state.x) <= noise(dtype) * state.extent * scaling, 0, state.x)
-    finished = state.status == Status.SOLVED
-    enough = jnp.where(finished, 4 * noise(dtype), jnp.inf)
-    optimum = polish(problem, state.basis, x, state.multipliers, saturated, scaling, enough)
-    if is_widened(dtype):  # a fresh solve would do much better than `tol`
-        tol = min(tol, data_noise(dtype) / spillover(data_type(dtype)))
-    passes = ~optimum.doubtful & (optimum.error <= tol) & is_sound(problem, state.basis, scales)
-    return optimum, finished & passes
+    face, standard = face_of(problem, state.basis, saturated, scaling), Standard.of(tol, x)
+    standard = standard._replace(of_dependent=forgiven(x.dtype))
+    effort = Effort(Goal.OPTIMUM, PLAIN_PASSES, jnp.where(finished, MAX_PASSES, 0))
+    refined = refine(problem, face, x, Doubled.of(state.multipliers), standard, effort)
+    result = result_at(problem, face, refined.point, state.status, state.steps)
+    passes = refined.passes & is_near(problem, face, refined.point, standard)
+    return result, passes & is_sound(problem, state.basis, scales)
 
 
 def _diagnosis(
@@ -240,11 +218,8 @@ def _diagnosis(
     scaling: Float[Array, " n"],
 ) -> tuple[Index, Float[Array, " k"], Float[Array, " n"]]:
     """The status of an edit that found no optimum, and its certificates."""
-    farkas, infeasible = proof_of_infeasibility(problem, state)
-    # The ray is older than the basis, and may leave a working soft row to either side.
-    side = jnp.where(problem.soft, -jnp.sign(problem.values(ray)), state.basis.side)
-    ray = refine_ray(problem, state.basis._replace(side=side), ray, scaling)
-    ray, unbounded = check_ray(problem, ray)
+    farkas, infeasible = proved_infeasible(problem, state.basis, scaling, state.farkas, state.x)
+    ray, unbounded = proved_unbounded(problem, state.basis, scaling, ray)
     infeasible, unbounded = infeasible & (state.status == Status.INFEASIBLE), unbounded & feasible
     status = status_of(
         (infeasible, Status.INFEASIBLE), (unbounded, Status.UNBOUNDED), (True, Status.INACCURATE)

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._engine.reporting import concrete, report, warn_if_triangular
 from .._methods.base import Method
 from .._model.data import read_warm_start
 from .._model.inputs import as_array
 from .._model.layout import Layout
 from .._model.readable import Readable
 from .._model.solution import Solution, WarmStart
+from .._reporting.report import concrete, report, warn_if_triangular
 from .._routing import read_dense_method
 from .._solve import QP, check_problem
 from . import kinds

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._backend.control import update_if
 from .._backend.form import data_type
-from .._engine.equilibration import equilibrate
-from .._engine.result import Result
+from .._core.result import Result
+from .._core.scaling import equilibrate
 from .._linalg.basis import Basis
 from .._linalg.face import factor_face
 from .._model.data import Data

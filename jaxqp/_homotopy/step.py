@@ -17,9 +17,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .._backend.control import cond
-from .._backend.vectors import Flag, Index, Scalar, gather, indices, largest, put, take
-from .._checks.certificates import check_farkas
-from .._dense.proofs import refine_farkas
+from .._backend.vectors import Index, Scalar, gather, indices, largest, put, take
 from .._linalg.basis import Basis
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
@@ -101,13 +99,6 @@ def step(
 
     changed = cond(stopped, change, lambda: state)
     return _with_fixed_multipliers(line.origin, changed), tangent, length
-
-
-def proof_of_infeasibility(
-    problem: Stacked, state: HomotopyState
-) -> tuple[Float[Array, " k"], Flag]:
-    """The homotopy's proof after refinement, and whether it stands."""
-    return check_farkas(problem, refine_farkas(problem, state.basis, state.farkas))
 
 
 def _drop(line: Line, scales: Scales, state: HomotopyState, event: Event) -> HomotopyState:

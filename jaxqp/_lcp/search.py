@@ -6,19 +6,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._backend.cholesky import inverse_cholesky
 from .._backend.control import repeat
 from .._backend.matrices import symmetric_part
-from .._backend.vectors import Index, Scalar, largest, power_of_two
-from .._checks.screen import screen
-from .._dense.convexity import examine_curvature
-from .._engine.retries import Attempts, Claim, solve_and_verify, survives_narrowing
+from .._backend.vectors import Index, Scalar, every, largest, power_of_two
+from .._core.screen import screen
+from .._dense.factor import margin_of
 from .._methods._pivoting.complementarity import new_system, vertex_at
 from .._methods._pivoting.tableau import Tableau
 from .._methods.base import Method, step_budget, tol_of, usual_budget
 from .._methods.principal_pivoting.method import pivot_principally
+from .._methods.retries import Attempts, Claim, solve_and_verify, survives_narrowing
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
-from .._tolerances import entry_rounding, noise
+from .._tolerances import convexity_margin, entry_rounding, noise
 from .verify import (
     Matrix,
     Vector,
@@ -68,7 +69,7 @@ def _search(method: Method, data: tuple[Matrix, Vector, Basic]) -> Attempts:
     size = power_of_two(jnp.where(q.any(), largest(q * scaling), 1))
     even_M, even_q = scaling[:, None] * M * scaling, q * scaling / size
     system = new_system(even_M, even_q, zeros, zeros + jnp.inf, n)
-    problem, fault = _screened(even_M, even_q, scaling)
+    problem, fault = _screened(even_M, even_q)
     tol = tol_of(method, problem)
     share = max(step_budget(method, problem), usual_budget(problem)) // RUN_SHARE
 
@@ -96,13 +97,14 @@ def _search(method: Method, data: tuple[Matrix, Vector, Basic]) -> Attempts:
     return Attempts(problem, fault, Restart(nothing, guess, zeros[0] + noise(q.dtype)), attempt)
 
 
-def _screened(M: Matrix, q: Vector, scaling: Vector) -> tuple[Stacked, Index]:
+def _screened(M: Matrix, q: Vector) -> tuple[Stacked, Index]:
     """The QP of M's symmetric part, which is finite and convex if M is fit, and its fault."""
     # The symmetric part inherits the rounding of the skew part, which may be far larger.
     rounding = entry_rounding(q.dtype) * (jnp.abs(M) @ jnp.ones_like(q))
     Q, zeros = symmetric_part(M) + rounding * jnp.eye(len(q), dtype=q.dtype), jnp.zeros_like(q)
     problem = Stacked.dense(Q, q, M[:0], zeros, zeros + jnp.inf)
-    fault, convex = screen(problem).status, examine_curvature(problem, False, scaling).convex
+    margin = margin_of(problem.objective, convexity_margin(q.dtype, len(q)))
+    fault, convex = screen(problem).status, every(jnp.isfinite(inverse_cholesky(Q, margin)))
     return problem, status_of((fault != RUNNING, fault), (~convex, Status.NONCONVEX))
 
 

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float, Int
 
 from .._backend.devices import over_devices, read_mesh
 from .._backend.kernel import run_kernel
-from .._engine.reporting import report
 from .._methods.principal_pivoting import PrincipalPivoting
 from .._model.inputs import (
     as_array,
@@ -23,6 +22,7 @@ from .._model.inputs import (
 )
 from .._model.readable import Indexable
 from .._model.solution import Status, WarmStart
+from .._reporting.report import report
 from .derivatives import with_derivatives
 from .search import find_answer
 

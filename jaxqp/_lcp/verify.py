@@ -5,11 +5,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._backend.control import while_loop
 from .._backend.vectors import Flag, Index, Scalar, every, indices, inner, largest, near_argmax
-from .._checks.certificates import check_farkas
-from .._checks.optimality import worst_ratio
-from .._engine.retries import magnitudes
+from .._core.certificates import check_farkas
+from .._methods.retries import magnitudes, worst_ratio
 from .._model.stacked import Stacked
-from .._tolerances import cancellation_limit, certificate_tol, data_noise, noise, tiny
+from .._tolerances import cancellation_limit, data_noise, forgiven, noise, tiny
 
 Matrix = Float[Array, "n n"]
 Vector = Float[Array, " n"]
@@ -48,7 +47,7 @@ def refine_certificate(M: Matrix, y: Vector) -> Vector:
         return jnp.where(kept > noise(y.dtype), kept * y, 0), count + 1
 
     def unfinished(carry: tuple[Vector, Index]) -> Flag:
-        holds = every(~(violations(carry[0]) > certificate_tol(y.dtype) / 2))
+        holds = every(~(violations(carry[0]) > forgiven(y.dtype) / 2))
         return ~holds & (carry[1] < PROJECTIONS_PER_ROW * len(y))
 
     return while_loop(unfinished, project, (jnp.maximum(y, 0), jnp.int32(0)))[0]

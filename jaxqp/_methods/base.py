@@ -11,7 +11,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._backend.form import Batching
 from .._backend.vectors import Flag, Index, Scalar, put
-from .._linalg.basis import Basis
 from .._model.stacked import Saturated, Stacked
 from .._tolerances import default_tol
 
@@ -19,7 +18,7 @@ from .._tolerances import default_tol
 class Factors(NamedTuple):
     """What the engine has factored, for a method that `takes_factors`."""
 
-    basis: Basis  # of the guessed working set, for `Q + diag(weights)`
+    basis: Any  # a `Basis` of the guessed working set, for `Q + diag(weights)`
     weights: Float[Array, " n"] | None  # of the proximal term about `Start.x`
     norms: Float[Array, " k"]  # of the normals, in the metric of the inverse of that matrix
     pivot_tol: Scalar  # a normal depends on others if this share of its norm is left
@@ -54,7 +53,7 @@ class Outcome(NamedTuple):
     ray: Float[Array, " n"] | None = None  # if UNBOUNDED, the edge that proves it, where known
     saturated: Saturated = None  # this and the rest only from a method that `takes_factors`
     basis: Any = None  # a `Basis`, or a structure's `Factor`
-    multipliers: Float[Array, " k"] | None = None
+    multipliers: Any = None  # where the method has them
 
 
 class History(NamedTuple):
@@ -64,13 +63,17 @@ class History(NamedTuple):
     x: Float[Array, "capacity n"] | None = None
     side: Float[Array, "capacity k"] | None = None
     details: dict[str, Float[Array, " capacity"]] | None = None
-    scaling: Float[Array, " n"] | None = None  # of the x that the method sees
+    scaling: Float[Array, " n"] | None = None  # this and the next as in `about`
+    centre: Float[Array, " n"] | None = None
 
-    def scaled_by(self, scaling: Float[ArrayLike, " #n"]) -> "History":
-        """For a method whose x is that of the problem divided by this."""
+    def about(
+        self, centre: Float[ArrayLike, " #n"], scaling: Float[ArrayLike, " #n"] = 1
+    ) -> "History":
+        """For a method whose x is the problem's distance from `centre`, divided by `scaling`."""
         if self.scaling is None:
             return self
-        return self._replace(scaling=jnp.ones_like(self.scaling) * scaling)
+        ones = jnp.ones_like(self.scaling)
+        return self._replace(scaling=ones * scaling, centre=ones * centre)
 
     def record(
         self,
@@ -84,13 +87,15 @@ class History(NamedTuple):
             return self
         # Slack variables and their bounds come last, and are left out.
         length, x, side = self.length, x[: self.x.shape[1]], side[: self.side.shape[1]]
-        x = x if self.scaling is None else x * self.scaling
+        if self.scaling is not None and self.centre is not None:
+            x = self.centre + x * self.scaling
         return History(
             length + jnp.asarray(when, jnp.int32),
             put(self.x, length, x),
             put(self.side, length, side),
             {key: put(log, length, details.get(key, jnp.nan)) for key, log in self.details.items()},
             self.scaling,
+            self.centre,
         )
 
 
@@ -103,7 +108,7 @@ class Method(eqx.Module):
     Args:
         max_steps: the most changes of the working set, or pivots, to spend on a problem. The
             default is `200 + 40 (n + k)` for n variables and k rows and bounds.
-        tol: the largest relative residual to call solved: by default 2e-9 in float64 and 2e-4
+        tol: the largest relative error to call solved: by default 2e-9 in float64 and 2e-4
             in float32.
         batching: `"sequential"` solves one problem after another, `"lock_step"` advances all
             together, and `"auto"` takes the first on a CPU and the second elsewhere.
@@ -114,16 +119,15 @@ class Method(eqx.Module):
     batching: Batching = eqx.field(default="auto", static=True, kw_only=True)
 
     needs_definite: ClassVar[bool] = True  # if so, a semidefinite Q gets a proximal term
-    resumes: ClassVar[bool] = False  # if so, it never cycles, and a run cut short is continued
     # If so, it starts from `Start.factors` and sees the problem as given, unscaled and with caps.
     takes_factors: ClassVar[bool] = False
     exact_norms: ClassVar[bool] = False  # if not, those of its `Factors` leave out cancellation
-    takes_structure: ClassVar[bool] = False  # if so, it belongs to the Newton engine
+    takes_structure: ClassVar[bool] = False  # if so, it minimises a structure's `Start.subproblem`
     details: ClassVar[tuple[str, ...]] = ()
 
     @property
     def has_fallback(self) -> bool:
-        """Whether its program has the fallback."""
+        """Whether more than one round may be taken."""
         return getattr(self, "fallback", True)
 
     def __check_init__(self) -> None:

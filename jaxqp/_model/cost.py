@@ -48,7 +48,7 @@ class Cost(eqx.Module):
         return self.objective(jnp.zeros_like(v)).times(v)
 
     def dense(self) -> Any:
-        """The Q to give the dense engine."""
+        """The Q to give a dense method."""
         return self
 
 

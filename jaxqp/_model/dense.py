@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from .._backend.cholesky import Order, Padded, padded_inverse_cholesky
 from .._backend.matrices import diagonal, entrywise
+from .._backend.precise import Doubled, precise_dot
 from .._backend.simd import padded
 from .._backend.vectors import Scalar, inner
 from .._tolerances import negligible
@@ -28,10 +29,6 @@ class Quadratic(NamedTuple):
     @property
     def is_convex(self) -> bool:
         return False
-
-    @property
-    def extra_refinements(self) -> int:
-        return 0
 
     def curvature_rounding(self, of_entries: Scalar | float) -> Scalar | float:
         return of_entries
@@ -58,8 +55,14 @@ class Quadratic(NamedTuple):
     def matrix(self) -> Float[Array, "n n"]:
         return self.Q
 
-    def with_slopes(self, slopes: Vector) -> "Quadratic":
-        return Quadratic(self.Q, slopes)
+    def precise_gradient(self, x: Vector) -> Doubled:
+        return precise_dot(self.Q, x).plus(self.c)
+
+    def scaled(self, factor: Scalar | float) -> "Quadratic":
+        return Quadratic(self.Q, factor * self.c)
+
+    def with_c(self, c: Vector) -> "Quadratic":
+        return Quadratic(self.Q, c)
 
     def padded(self, size: int) -> "Quadratic":
         return Quadratic(padded(self.Q, size, size), padded(self.c, size))
@@ -68,9 +71,6 @@ class Quadratic(NamedTuple):
         self, weights: Vector | None = None, least_pivot: float = 0.0, order: Order | None = None
     ) -> Padded:
         return padded_inverse_cholesky(self.Q, weights, least_pivot, order)
-
-    def amplified_terms(self, x: Vector) -> Vector:
-        return self.magnitudes().gradient(jnp.abs(x))
 
 
 class DenseRows(NamedTuple):
@@ -85,6 +85,12 @@ class DenseRows(NamedTuple):
 
     def transposed_times(self, multipliers: Float[Array, " m"]) -> Vector:
         return lax.dot(multipliers, self.matrix)
+
+    def precise_times(self, x: Vector) -> Doubled:
+        return precise_dot(self.matrix, x)
+
+    def precise_transposed_times(self, multipliers: Float[Array, " m"]) -> Doubled:
+        return precise_dot(self.matrix, multipliers[:, None], 0)
 
     def entrywise(self, function: Callable[[Array], Array]) -> "DenseRows":
         return DenseRows(entrywise(function, self.matrix))

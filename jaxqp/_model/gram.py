@@ -1,6 +1,7 @@
 """A least squares objective in the place of Q, so that the default method never forms `R'R`."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float
 from .._backend.cholesky import Order, Padded
 from .._backend.gram_schmidt import inverse_qr
 from .._backend.matrices import product
+from .._backend.precise import Doubled, precise_dot, precise_product
 from .._backend.simd import fastest_size, padded
 from .._backend.vectors import Scalar, inner
 from .._tolerances import negligible, sum_rounding
@@ -50,11 +52,6 @@ class Gram(Cost):
     def is_convex(self) -> bool:
         return True
 
-    @property
-    def extra_refinements(self) -> int:
-        """A first solve has the error of the normal equations, along R's weak directions."""
-        return 1
-
     def curvature_rounding(self, of_entries: Scalar | float) -> Scalar | float:
         """R is convex as stored, so it counts as exact."""
         return sum_rounding(self.R.dtype) ** 2
@@ -86,8 +83,19 @@ class Gram(Cost):
         identity = jnp.eye(self.R.shape[-1], dtype=self.R.dtype)
         return product(self.R.T, self.R) + self.damping * identity
 
-    def with_slopes(self, slopes: Vector) -> "Gram":
-        return self
+    def precise_gradient(self, x: Vector) -> Doubled:
+        high, low = self.precise_residual(x)
+        of_rows = precise_dot(self.R, high[:, None], 0)
+        return of_rows.plus(lax.dot(low, self.R)).plus(precise_product(self.damping, x))
+
+    def precise_residual(self, x: Vector) -> Doubled:
+        return precise_dot(self.R, x).plus(-self.s)
+
+    def scaled(self, factor: Scalar | float) -> "Gram":
+        return dataclasses.replace(self, s=factor * self.s)
+
+    def with_c(self, c: Vector) -> Any:
+        return Recosted(self, c)
 
     def padded(self, size: int) -> "Gram":
         return Gram(padded(self.R, len(self.R), size), self.s, self.damping)
@@ -99,6 +107,24 @@ class Gram(Cost):
         extra = jnp.full(n, self.damping) + (0 if weights is None else weights)
         return padded(inverse_qr(self.R, extra, least_pivot), *(fastest_size(n),) * 2)
 
-    def amplified_terms(self, x: Vector) -> Vector:
-        """Most of the rounding is the residual's, which R passes on to no direction magnified."""
-        return lax.dot(jnp.abs(self.residual(x)), jnp.abs(self.R)) + self.damping * jnp.abs(x)
+
+class Recosted(NamedTuple):
+    """The curvature of a `Gram` with any c, for a method to work on."""
+
+    gram: Gram
+    c: Vector
+
+    def times(self, v: Vector) -> Vector:
+        return self.gram.times(v)
+
+    def gradient(self, x: Vector) -> Vector:
+        return self.times(x) + self.c
+
+    def diagonal(self) -> Vector:
+        return self.gram.diagonal()
+
+    def matrix(self) -> Float[Array, "n n"]:
+        return self.gram.matrix()
+
+    def padded(self, size: int) -> "Recosted":
+        return Recosted(self.gram.padded(size), padded(self.c, size))

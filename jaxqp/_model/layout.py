@@ -45,10 +45,6 @@ class Layout(eqx.Module):
     def k(self) -> int:
         return self.p + self.m + self.kinks + self.n * self.bounded
 
-    @property
-    def may_have_equalities(self) -> bool:
-        return self.two_sided_rows or self.two_sided_bounds
-
     def join(
         self,
         of_A: Array | None,

@@ -30,10 +30,6 @@ class Penalised(NamedTuple):
     def slopes(self) -> Vector:
         return self.problem.objective.slopes
 
-    @property
-    def extra_refinements(self) -> int:
-        return self.problem.objective.extra_refinements
-
     def curvature_rounding(self, of_entries: Scalar | float) -> Scalar | float:
         return of_entries
 
@@ -54,12 +50,3 @@ class Penalised(NamedTuple):
     def diagonal(self) -> Vector:
         squares = self.problem.with_entries(jnp.square)
         return self.problem.objective.diagonal() + squares.combine(self.weights)
-
-    def magnitudes(self) -> "Penalised":
-        problem = self.problem.with_entries(jnp.abs)
-        problem = problem._replace(objective=problem.objective.magnitudes())
-        return Penalised(problem, self.weights, -jnp.abs(self.limits))
-
-    def amplified_terms(self, x: Vector) -> Vector:
-        of_penalties = self.problem.combined_sizes(self.multipliers(x))
-        return self.problem.objective.amplified_terms(x) + of_penalties

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._backend.matrices import joined, row_or_unit, times_row_or_unit
+from .._backend.precise import Doubled
 from .._backend.simd import padded
 from .._backend.vectors import Index, Scalar, inner, larger
 from .dense import DenseRows, Quadratic
@@ -30,8 +31,8 @@ class Stacked(NamedTuple):
     `saturated` has that limit's side for each constraint, and is None without caps.
     """
 
-    objective: Any  # an `Objective`, and in the dense engine a `DenseObjective`
-    row_map: Any  # `Rows`, and in the dense engine `DenseRows`
+    objective: Any  # an `Objective`, and for a dense method a `DenseObjective`
+    row_map: Any  # `Rows`, and for a dense method `DenseRows`
     lower: Float[Array, " k"]
     upper: Float[Array, " k"]
     caps: Float[Array, " k"] | None = None  # infinite for a hard constraint
@@ -66,6 +67,13 @@ class Stacked(NamedTuple):
     @property
     def soft(self) -> Bool[Array, " k"]:
         return jnp.zeros(self.k, bool) if self.caps is None else self.caps < jnp.inf
+
+    @property
+    def priceless(self) -> Bool[Array, " k"] | bool:
+        """The soft constraints that are free to violate, and so are none."""
+        if self.caps is None:
+            return False
+        return self.caps + (0 if self.stiffness is None else self.stiffness) == 0
 
     @property
     def bounds(self) -> tuple[Vector, Vector]:
@@ -105,8 +113,21 @@ class Stacked(NamedTuple):
         return Stacked(objective, self.row_map, lower, upper, self.caps)
 
     def with_c(self, c: Vector) -> "Stacked":
-        """For an objective that keeps its c as it was given."""
-        return self._replace(objective=self.objective._replace(c=c))
+        return self._replace(objective=self.objective.with_c(c))
+
+    def scaled(self, factor: Scalar | float) -> "Stacked":
+        """The problem whose answer is this one's times a factor. With zero, its recession cone."""
+        lower, upper, caps = (_times(factor, v) for v in (self.lower, self.upper, self.caps))
+        return Stacked(
+            self.objective.scaled(factor), self.row_map, lower, upper, caps, self.stiffness
+        )
+
+    def with_costs_times(self, factor: Scalar) -> "Stacked":
+        """The linear term and the penalties."""
+        caps, stiffness = (_times(factor, prices) for prices in (self.caps, self.stiffness))
+        return self._replace(
+            objective=self.objective.scaled(factor), caps=caps, stiffness=stiffness
+        )
 
     def gradient(self, x: Vector) -> Vector:
         return self.objective.gradient(x)
@@ -141,6 +162,13 @@ class Stacked(NamedTuple):
         of_rows = self.row_map.transposed_times(multipliers[: self.m])
         return of_rows + padded(multipliers[self.m :], self.n) if self.bounded else of_rows
 
+    def precise_values(self, x: Vector) -> Doubled:
+        return self.row_map.precise_times(x).map(self._with_bounds, Doubled.of(x))
+
+    def precise_combine(self, multipliers: Float[Array, " k"]) -> Doubled:
+        of_rows = self.row_map.precise_transposed_times(multipliers[: self.m])
+        return of_rows.plus(multipliers[self.m :]) if self.bounded else of_rows
+
     def with_entries(self, function: Callable[[Array], Array]) -> "Stacked":
         return self._replace(row_map=self.row_map.entrywise(function))
 
@@ -160,7 +188,7 @@ class Stacked(NamedTuple):
         blocks = [of_rows] * bool(self.m) + [of_bounds[: self.k - self.m]] * self.bounded
         return joined(*blocks)
 
-    # The rest is for the dense engine and its methods.
+    # The rest is for the dense methods.
 
     @staticmethod
     def dense(Q: Array, c: Array, rows: Array, *limits: Any) -> "Stacked":
@@ -188,6 +216,11 @@ class Stacked(NamedTuple):
     def image(self, matrix: Float[Array, "r n"], constraint: Index) -> Float[Array, " r"]:
         """`matrix @ normal(constraint)`."""
         return times_row_or_unit(matrix, self.rows, constraint, self.bounded)
+
+
+def _times(factor: Scalar | float, entries: Any) -> Any:
+    """An infinity stays."""
+    return None if entries is None else jnp.where(jnp.isinf(entries), entries, factor * entries)
 
 
 def row_norms(rows: Rows, scaling: Vector, bounded: bool) -> Float[Array, " k"]:

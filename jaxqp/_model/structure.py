@@ -11,6 +11,7 @@ from typing import Protocol
 from jaxtyping import Array, Float
 
 from .._backend.cholesky import Order, Padded
+from .._backend.precise import Doubled
 from .._backend.vectors import Scalar
 
 Vector = Float[Array, " n"]
@@ -32,7 +33,18 @@ class Objective(Protocol):
 
     def gradient(self, x: Vector) -> Vector: ...
 
+    def precise_gradient(self, x: Vector) -> Doubled: ...
+
+    def scaled(self, factor: Scalar | float) -> "Objective":
+        """With its linear term times this."""
+
+    def with_c(self, c: Vector) -> "Objective":
+        """With the same Q, and this gradient at zero."""
+
     def value(self, x: Vector) -> Scalar: ...
+
+    def curvature_rounding(self, of_entries: Scalar | float) -> Scalar | float:
+        """The error of a curvature, relative to Q's diagonal, given that of the entries."""
 
     def diagonal(self) -> Vector: ...
 
@@ -41,27 +53,17 @@ class Objective(Protocol):
 
 
 class DenseObjective(Objective, Protocol):
-    """One that the dense engine can factor."""
+    """One that a dense method can factor."""
 
     @property
     def is_convex(self) -> bool:
         """Whether it is so by construction."""
 
     @property
-    def extra_refinements(self) -> int:
-        """The steps that it takes to mend errors of x which no residual shows."""
-
-    def curvature_rounding(self, of_entries: Scalar | float) -> Scalar | float:
-        """The error of a curvature, relative to Q's diagonal, given that of the entries."""
-
-    @property
     def least_pivot(self) -> float:
         """The share of its diagonal entry below which a pivot is taken for zero."""
 
     def matrix(self) -> Float[Array, "n n"]: ...
-
-    def with_slopes(self, slopes: Vector) -> "DenseObjective":
-        """With these in place of its own. One that has none stays as it is."""
 
     def padded(self, size: int) -> "DenseObjective":
         """With more variables, on which it does not depend."""
@@ -70,9 +72,6 @@ class DenseObjective(Objective, Protocol):
         self, weights: Vector | None = None, least_pivot: float = 0.0, order: Order | None = None
     ) -> Padded:
         """J with `J (Q + diag(weights)) J' = I`, which is not finite unless there is one."""
-
-    def amplified_terms(self, x: Vector) -> Vector:
-        """Those terms of the gradient whose rounding a direction of low curvature magnifies."""
 
 
 class Rows(Protocol):
@@ -84,6 +83,10 @@ class Rows(Protocol):
     def times(self, x: Vector) -> Float[Array, " m"]: ...
 
     def transposed_times(self, multipliers: Float[Array, " m"]) -> Vector: ...
+
+    def precise_times(self, x: Vector) -> Doubled: ...
+
+    def precise_transposed_times(self, multipliers: Float[Array, " m"]) -> Doubled: ...
 
     def entrywise(self, function: Callable[[Array], Array]) -> "Rows":
         """With a function that keeps 0 and 1, such as `abs`, applied to each entry."""

@@ -1,13 +1,17 @@
 """From a piece of a path to a differentiable `Solution` at one t."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._backend.kernel import run_kernel
+from .._backend.precise import Doubled
 from .._backend.vectors import Index, Scalar, gather, indices
-from .._checks.optimality import check_optimum
+from .._core.residuals import residual_at
+from .._core.result import Result, WorkingSet, settled, to_solution
 from .._derivatives.rule import Needs, with_derivatives
-from .._engine.result import Result, WorkingSet, result_of, settled, to_solution
+from .._homotopy.claims import face_of, result_at
 from .._homotopy.precision import basis_of, with_low_parts
 from .._linalg.basis import Basis
 from .._methods.base import Method, tol_of
@@ -49,8 +53,13 @@ def _interpolate(
 
     data = parametric.at(t)
     problem = stack(data)
-    checked = check_optimum(problem, x, jnp.where(solved, multipliers, 0), side, saturated)
-    result = result_of(checked, WorkingSet(side), saturated, scaling, status, jnp.int32(0))
+    if problem.bounded:
+        x = jnp.where(side[problem.m :] != 0, problem.limits(side)[problem.m :], x)
+    point = residual_at(problem, x, Doubled.of(jnp.where(solved, multipliers, 0)), saturated)
+    face: Any = WorkingSet(side)  # only a derivative needs its basis
+    result = result_at(
+        problem, face_of(problem, face, saturated, scaling), point, status, jnp.int32(0)
+    )
     result = settled(problem, result, tol_of(method, problem))
     return to_solution(data, problem, result), result
 

@@ -9,11 +9,11 @@ from jaxtyping import Array, Float
 
 from .._backend.broadcast import usual_promotion
 from .._backend.vectors import Flag
-from .._engine.reporting import concrete
 from .._homotopy.line import Line
 from .._model.data import Data, arrays_of, batch_of, ranks_of
 from .._model.inputs import as_array, batch_shape, check_shape
 from .._model.layout import Layout, pressed, stack_as_given
+from .._reporting.report import concrete
 
 
 class ParametricQP(NamedTuple):

@@ -15,9 +15,8 @@ from .._backend.broadcast import over_leading_axes
 from .._backend.kernel import run_kernel
 from .._backend.partitioning import any_sharding
 from .._backend.vectors import Scalar, take
+from .._core.result import Result
 from .._driver import find_optimum
-from .._engine.reporting import concrete, report, warn, warn_if_triangular
-from .._engine.result import Result
 from .._homotopy.line import swapped_rows
 from .._homotopy.precision import with_working_basis
 from .._methods.base import Method
@@ -26,6 +25,7 @@ from .._model.inputs import as_array
 from .._model.layout import Layout
 from .._model.readable import Indexable
 from .._model.solution import Certificate, Solution, Status, status_of
+from .._reporting.report import concrete, report, warn, warn_if_triangular
 from .._routing import read_dense_method
 from .._solve import QP, check_problem
 from .._tolerances import default_tol, target_tol

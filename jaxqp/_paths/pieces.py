@@ -8,15 +8,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._backend.control import cond, repeat, while_loop
 from .._backend.form import data_type
-from .._backend.vectors import Flag, Index, Scalar, gather, indices, largest, put
-from .._checks.certificates import check_ray
-from .._checks.optimality import check_optimum
-from .._dense.proofs import refine_ray
-from .._engine.result import Result
+from .._backend.precise import Doubled
+from .._backend.vectors import Flag, Index, Scalar, every, gather, indices, largest, put
+from .._core.residuals import residual_at
+from .._core.result import Result
+from .._core.verdict import excess, violations
+from .._homotopy.claims import face_of, proved_infeasible, proved_unbounded
 from .._homotopy.line import HomotopyState, Line, both, by_limit, uncrossed
 from .._homotopy.precision import low_parts, rounded
 from .._homotopy.rooms import Tangent, gradient_size
-from .._homotopy.step import initial_state, least_extent, proof_of_infeasibility, step
+from .._homotopy.step import initial_state, least_extent, step
 from .._homotopy.updates import Scales
 from .._linalg.face import refine
 from .._methods.base import Method, step_budget, tol_of
@@ -200,12 +201,16 @@ def _holds(
         x, multipliers = state.x + offset * tangent.dx, state.multipliers + offset * tangent.du
         problem = uncrossed(line.at(jnp.where(end == 0, begin, state.t + length)))
         least = share * extent * scales.scaling
-        checked = check_optimum(problem, x, multipliers, *state.working_set(), least=least)
-        allowed = tol * (checked.dual_terms + least_gradient / scales.scaling)
-        return (
-            holds
-            & jnp.all(jnp.abs(checked.dual_residual) <= allowed)
-            & (checked.primal_error <= tol)
+        side, saturated = state.working_set()
+        face = face_of(problem, state.basis._replace(side=side), saturated, scales.scaling)
+        point = residual_at(problem, x, Doubled.of(multipliers), saturated)
+        out = jnp.where(side != 0, jnp.maximum(excess(problem, face, multipliers), 0), 0)
+        terms = (
+            jnp.abs(problem.c) + point.of_Q + point.of_multipliers + least_gradient / scales.scaling
+        )
+        holds &= every(jnp.abs(point.dual) + problem.combined_sizes(out) <= tol * terms)
+        return holds & every(
+            violations(problem, face, point) <= tol * (2 * point.row_terms + problem.sizes(least))
         )
 
     return repeat(2, check_end, jnp.array(True))
@@ -220,9 +225,9 @@ def _obstacle(
         lower=jnp.where(jnp.isfinite(lower), line.dlower, lower),
         upper=jnp.where(jnp.isfinite(upper), line.dupper, upper),
     )
-    farkas, infeasible = proof_of_infeasibility(rates, state)
-    cone = _recession_cone(rates, state)
-    ray, unbounded = check_ray(cone, refine_ray(cone, state.basis, ray, scales.scaling))
+    basis, scaling = state.basis, scales.scaling
+    farkas, infeasible = proved_infeasible(rates, basis, scaling, state.farkas, 0 * state.x)
+    ray, unbounded = proved_unbounded(_recession_cone(rates, state), basis, scaling, ray)
     crossed = jnp.all(state.farkas == 0) & jnp.any(~rates.soft & (rates.lower > rates.upper))
     status = status_of(
         ((state.status == Status.INFEASIBLE) & ~infeasible & ~crossed, Status.INACCURATE),

@@ -15,12 +15,18 @@ from jaxtyping import Array, Float
 
 from .._backend.control import select
 from .._backend.vectors import Flag, Index, Scalar, every, indices
-from .._checks.certificates import check_ray, without_roundoff
-from .._checks.screen import screen, survey
-from .._engine.retries import Attempts, Claim, solve_and_verify, survives_narrowing
+from .._core.certificates import check_ray
+from .._core.screen import screen, survey
 from .._methods.base import Method, tol_of
 from .._methods.proximal_multipliers import sosnowski
 from .._methods.proximal_multipliers.triangular import Triangle, empty_triangle
+from .._methods.retries import (
+    Attempts,
+    Claim,
+    solve_and_verify,
+    survives_narrowing,
+    without_roundoff,
+)
 from .._model.solution import Status, WarmStart
 from .._model.stacked import Stacked
 from .function import Arrays, centred_at, objective, stack

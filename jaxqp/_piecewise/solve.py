@@ -12,13 +12,13 @@ from jaxtyping import Array, Float, Int
 from .._backend.devices import over_devices, read_mesh
 from .._backend.form import Batching
 from .._backend.kernel import run_kernel
-from .._engine.reporting import report
 from .._methods.base import Method
 from .._methods.proximal_multipliers import ProximalMultipliers
 from .._model.data import Data, build, read_warm_start
 from .._model.inputs import AXES, read_problem
 from .._model.readable import Indexable
 from .._model.solution import Certificate, Status, WarmStart
+from .._reporting.report import report
 from .derivatives import with_derivatives
 from .function import Arrays
 from .search import find_minimum

@@ -5,8 +5,6 @@ from jaxtyping import Array, Float
 
 from .._backend.control import repeat
 from .._backend.vectors import Flag, Index, Scalar, indices, inner, largest
-from .._checks.optimality import worst_ratio
-from .._engine.retries import magnitudes
 from .._methods.proximal_multipliers.sosnowski import (
     Minimisation,
     pieces_at,
@@ -14,6 +12,7 @@ from .._methods.proximal_multipliers.sosnowski import (
     residuals,
 )
 from .._methods.proximal_multipliers.triangular import Triangle, column_norms, solve_normal
+from .._methods.retries import magnitudes, worst_ratio
 from .._model.stacked import Stacked
 from .._tolerances import borrowed_share, clearly_nonzero, dependence_tol, epsilon
 

@@ -5,7 +5,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._backend.control import cond, tabulate
 from .._backend.vectors import Index, Scalar, gather, indices, ratio_test, take
-from .._engine.result import Result
+from .._core.result import Result
 from .._homotopy.line import HomotopyState, Line, both, by_limit, swapped_rows
 from .._homotopy.rooms import Rooms, per_room, rooms_of, tangent_of
 from .._homotopy.step import initial_state

@@ -11,16 +11,16 @@ from jaxtyping import Array, Bool, Float, Int
 from .._backend.broadcast import over_leading_axes
 from .._backend.kernel import run_kernel
 from .._backend.partitioning import any_sharding
+from .._core.result import Result
 from .._derivatives.rule import Needs, with_derivatives
 from .._driver import find_optimum
-from .._engine.reporting import concrete, report, warn_if_triangular
-from .._engine.result import Result
 from .._homotopy.precision import with_working_basis
 from .._methods.base import Method
 from .._model.data import Data, arrays_of, ranks_of
 from .._model.layout import Layout
 from .._model.readable import Indexable
 from .._model.solution import Solution
+from .._reporting.report import concrete, report, warn_if_triangular
 from .._routing import read_dense_method
 from .._solve import QP, check_problem
 from .ranging import ranges_of

@@ -12,15 +12,15 @@ from jaxtyping import Array, Bool, Float, Int
 from .._backend.broadcast import over_leading_axes
 from .._backend.partitioning import any_sharding
 from .._backend.vectors import indices, largest, take
+from .._core.result import Result
 from .._derivatives.rule import Needs, with_derivatives
 from .._driver import find_optimum
-from .._engine.reporting import concrete, report, warn, warn_if_triangular
-from .._engine.result import Result
 from .._methods.base import History, Method
 from .._model.data import Data, ranks_of, read_again, read_warm_start
 from .._model.layout import Layout
 from .._model.readable import Indexable
 from .._model.solution import Solution, Status, WarmStart
+from .._reporting.report import concrete, report, warn, warn_if_triangular
 from .._routing import in_dense_form, read_dense_method
 from .._solve import QP
 from .._tolerances import default_tol
@@ -150,6 +150,7 @@ def _blank_history(layout: Layout, method: Method, capacity: int, dtype: Any) ->
         jnp.zeros((capacity + 1, layout.k), dtype),
         {name: jnp.zeros(capacity + 1, dtype) for name in method.details},
         jnp.ones(layout.n, dtype),
+        jnp.zeros(layout.n, dtype),
     )
 
 
@@ -160,7 +161,7 @@ def _with_answer(history: History, result: Result) -> History:
     size = jnp.maximum(largest(history.x[0]), largest(last))
     moved = largest(result.x - last) > default_tol(last.dtype) * size
     missing = (history.length == 0) | (moved & (result.status == Status.SOLVED))
-    return history.scaled_by(1).record(result.x, result.active, missing)
+    return history.about(0).record(result.x, result.active, missing)
 
 
 def _read_history(history: History, layout: Layout, capacity: int) -> dict[str, Any]:

@@ -9,9 +9,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._backend.form import full_precision
 from .._backend.matrices import joined
+from .._core.screen import Survey
+from .._core.structure import StructuredCost
 from .._model.shapes import refuse_if_too_large
 from .._model.structure import Vector
-from .._newton.structure import StructuredCost
 from .model import Factored, WideRows
 from .structure import Wide
 
@@ -29,8 +30,8 @@ class WideCost(StructuredCost):
         matrix = joined(*blocks) if blocks else jnp.zeros((0, len(like)), like.dtype)
         return WideRows(matrix, jnp.zeros((0, len(like) * has_l1), like.dtype))
 
-    def structure(self, row_map: WideRows) -> Wide:
-        return Wide.of(*self.parts(), row_map.matrix)
+    def structure(self, row_map: WideRows, matrices: Survey) -> Wide:
+        return Wide.of(*self.parts(), row_map.matrix, matrices)
 
     @property
     def rank(self) -> int:

@@ -26,21 +26,26 @@ from .._backend.vectors import (
     smaller,
     some,
 )
-from .._engine.equilibration import equilibrate
+from .._core.scaling import equilibrate
+from .._core.structure import PerConstraint, Round
 from .._methods.base import Outcome, Start
 from .._methods.proximal_newton.line_search import LineProfile, Ramps
+from .._model.solution import Status
 from .._model.stacked import Stacked
 from .._model.structure import Vector
-from .._newton.structure import COLD, GUESSED, Centre, PerConstraint
-from .._tolerances import data_noise, half_precision, negligible, noise, tiny
+from .._tolerances import (
+    half_precision,
+    least_pivot,
+    negligible,
+    noise,
+    proximal_share,
+    tiny,
+)
 from .model import blocks_of, stacked_from
 from .schur import PerRow, Schur
 
 if TYPE_CHECKING:
-    from .structure import Wide, WideFactor
-
-SHARPENING = 100.0  # by which the proximal term on x falls from round to round
-GUESS_STEPS, STEPS, STEPS_PER_ROW = 20, 60, 4
+    from .structure import Wide
 
 
 class Variables(NamedTuple):
@@ -123,32 +128,20 @@ class DualPoint(NamedTuple):
 
 
 class DualRound(NamedTuple):
-    """A `Subproblem` and a `Round`."""
+    """A `Subproblem`."""
 
     wide: "Wide"
     problem: Stacked
-    centre: Centre
+    multipliers: PerConstraint  # from which it starts
+    ignored: PerRow  # terms whose rounding is the violation to ignore
     variables: Variables
     rows: RowValues
     scaling: Vector
 
-    @property
-    def is_sharp(self) -> bool:
-        return True
-
-    @property
-    def max_steps(self) -> Index:
-        usual = STEPS + STEPS_PER_ROW * len(self.wide.rows)
-        return jnp.where(self.centre.round == GUESSED, GUESS_STEPS, usual)
-
-    def face_factor(self, outcome: Outcome, compliance: PerConstraint) -> "WideFactor":
-        return self.wide.factor(self.problem, compliance, self.scaling)
-
     def first_point(self, start: Start) -> tuple[DualPoint, Flag | bool]:
-        wide, (x, multipliers, _) = self.wide, self.centre
-        m = len(self.problem.row_map.matrix)
-        y = jnp.concatenate([multipliers[:m], matvec(wide.rows[m:], x)])
-        pull = (self.variables.curvature - wide.d) * x - (self.problem.c + vecmat(y, wide.rows))
+        wide, m = self.wide, len(self.problem.row_map.matrix)
+        y = jnp.pad(self.multipliers[:m], (0, len(wide.rows) - m))
+        pull = -(self.problem.c + vecmat(y, wide.rows))
         point = self._at(y, pull, jnp.zeros_like(y))
         if start.warm is False:
             return point, False
@@ -160,7 +153,7 @@ class DualRound(NamedTuple):
         residual, terms = point.residual, point.terms
         schur = Schur.of(wide.rows, wide.columns, point.follows, point.compliance)
         slopes, sizes = schur.J @ residual, jnp.abs(schur.J) @ terms
-        is_linear = schur.dependent & (jnp.abs(slopes) > 4 * data_noise(dtype) * sizes)
+        is_linear = schur.dependent & (jnp.abs(slopes) > 4 * noise(dtype) * sizes)
 
         def along_null_vector() -> tuple[PerRow, Vector, Vector]:
             dy = jnp.where(is_linear, slopes / sizes / sizes, 0) @ schur.J
@@ -185,7 +178,7 @@ class DualRound(NamedTuple):
             jnp.where(self.has_arrived(point), 0, -inner(residual, dy)),
             jnp.zeros((), dtype),
         )
-        rounding = jnp.where(some(is_linear), 2 * data_noise(dtype) * inner(jnp.abs(dy), terms), 0)
+        rounding = jnp.where(some(is_linear), 2 * noise(dtype) * inner(jnp.abs(dy), terms), 0)
         return (dy, rate), LineProfile(slope, zero, ramps, rounding, zero + ~some(is_linear))
 
     def moved(self, point: DualPoint, direction: tuple[Array, Array], length: Scalar) -> DualPoint:
@@ -217,14 +210,14 @@ class DualRound(NamedTuple):
         y, of_bounds = jnp.where(row_side != 0, point.y[:m], 0), jnp.where(is_working, left, 0)
         side = stacked_from(row_side - row_saturated, kink_side, is_working * pressed, k)
         saturated = stacked_from(row_saturated, kink_saturated, jnp.zeros_like(x), k)
-        farkas = jnp.pad(point.last_direction[:m], (0, k - m))
+        farkas = jnp.pad(point.last_direction[:m] * (status == Status.INFEASIBLE), (0, k - m))
         return Outcome(
             x,
             side,
             status,
             steps,
             farkas,
-            x - self.centre.x,
+            None,
             None if problem.caps is None else saturated,
             multipliers=stacked_from(y, of_kinks, of_bounds, k),
         )
@@ -238,7 +231,7 @@ class DualRound(NamedTuple):
     ) -> DualPoint:
         (x, _), (values, _), wide = of_x, of_rows, self.wide
         residual = matvec(wide.rows, x) - values
-        terms = matvec(wide.magnitudes, jnp.abs(x)) + jnp.abs(values)
+        terms = matvec(wide.magnitudes, jnp.abs(x)) + jnp.abs(values) + self.ignored
         return DualPoint(y, pull, x, of_x[1], values, of_rows[1], residual, terms, direction)
 
     def _on_guess(self, point: DualPoint, start: Start) -> DualPoint:
@@ -260,12 +253,13 @@ class DualRound(NamedTuple):
         return self._point(point.y, point.pull, (x, follows), on_rows, point.last_direction)
 
 
-def dual_round(wide: "Wide", problem: Stacked, centre: Centre) -> DualRound:
+def dual_round(wide: "Wide", round: Round) -> DualRound:
     """A definite diagonal first goes without a proximal term."""
+    problem = round.shifted
     curvature, scaling, norms = cond(
-        wide.definite & (centre.round <= COLD + 1),
+        wide.definite & (round.level <= 0) & ~jnp.asarray(round.seeks_feasibility),
         lambda: (wide.d, wide.scaling, wide.row_norms),
-        lambda: _regularised(wide, problem, centre),
+        lambda: _regularised(wide, round),
     )
     of = dict(lower=-jnp.inf, upper=jnp.inf, caps=jnp.inf, stiffness=0.0)
     lower, upper, caps, stiffness = (
@@ -280,38 +274,41 @@ def dual_round(wide: "Wide", problem: Stacked, centre: Centre) -> DualRound:
     m = len(lower[0])
     weight = with_factors(half_precision(norms.dtype) / jnp.where(norms > 0, norms, 1)[:m], 1)
     rows = RowValues(
-        with_factors(jnp.clip(matvec(wide.rows[:m], centre.x), lower[0], upper[0]), 0),
+        with_factors(jnp.clip(0, lower[0], upper[0]), 0),
         weight,
         with_factors(lower[0], -jnp.inf),
         with_factors(upper[0], jnp.inf),
         with_factors(caps[0], jnp.inf),
         1 / (weight + with_factors(stiffness[0], 0)),
     )
-    return DualRound(wide, problem, centre, variables, rows, scaling)
+    ignored = with_factors(round.tolerance[:m] / (4 * noise(norms.dtype)), 0)
+    return DualRound(wide, problem, round.multipliers, ignored, variables, rows, scaling)
 
 
 def _or_else(entries: Any, problem: Stacked, absent: float) -> PerConstraint:
     return jnp.full_like(problem.lower, absent) if entries is None else entries
 
 
-def _regularised(wide: "Wide", problem: Stacked, centre: Centre) -> tuple[Vector, Vector, PerRow]:
+def _regularised(wide: "Wide", round: Round) -> tuple[Vector, Vector, PerRow]:
     """Curvatures that let x cross its region in a round or two, and then ever lower ones."""
-    equilibration, dtype = equilibrate(problem), wide.d.dtype
+    problem, dtype = round.given, wide.d.dtype
+    equilibration = equilibrate(problem)
     scaling = equilibration.scaling
     # A variable that is in no row and has no cost has arbitrary units, and says nothing of size.
     in_rows = vecmat(jnp.ones_like(wide.row_norms), wide.magnitudes)
     counts = in_rows + wide.diagonal + jnp.abs(problem.c) > 0
-    extent = jnp.maximum(equilibration.extent, largest(jnp.where(counts, centre.x / scaling, 0)))
+    extent = jnp.maximum(
+        equilibration.extent, largest(jnp.where(counts, round.centre / scaling, 0))
+    )
     prices = jnp.where(problem.soft, _or_else(problem.caps, problem, 0), 0)
-    slope = largest((jnp.abs(problem.c) + problem.combined_sizes(prices)) * scaling) / extent
+    slope = largest((round.slopes + problem.combined_sizes(prices)) * scaling) / extent
     stiffest = largest(wide.diagonal * scaling**2)
     slope = jnp.where(slope + stiffest > tiny(dtype), slope, 1)
 
-    number = jnp.where(centre.round == GUESSED, 4, centre.round).astype(dtype)
-    share = SHARPENING ** ((0.5 - number) * jnp.finfo(dtype).nmant / 52)
+    share = proximal_share(jnp.where(round.is_guessed, 3.5, round.level + 1.5), dtype)
     least = jnp.maximum(
         slope * jnp.maximum(share, negligible(dtype)),
-        stiffest * jnp.maximum(share, half_precision(dtype)),
+        stiffest * jnp.maximum(share, least_pivot(dtype)),
     )
     curvature = jnp.maximum(wide.d, least / scaling**2)
     norms = matvec(entrywise(jnp.square, wide.rows), 1 / curvature)

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._backend.matrices import entrywise, joined, matvec, vecmat
+from .._backend.precise import Doubled, precise_dot, precise_product
 from .._backend.vectors import Scalar, total
 from .._model.structure import Vector
 
@@ -23,11 +24,27 @@ class Factored(NamedTuple):
     def slopes(self) -> Vector:
         return self.c
 
+    def curvature_rounding(self, of_entries: Scalar | float) -> Scalar | float:
+        return of_entries
+
     def times(self, v: Vector) -> Vector:
         return self.d * v if self.F is None else self.d * v + lax.dot(self.F, lax.dot(v, self.F))
 
     def gradient(self, x: Vector) -> Vector:
         return self.times(x) + self.c
+
+    def precise_gradient(self, x: Vector) -> Doubled:
+        gradient = precise_product(self.d, x).plus(self.c)
+        if self.F is None:
+            return gradient
+        high, low = precise_dot(self.F, x[:, None], 0)
+        return gradient.plus(precise_dot(self.F, high)).plus(lax.dot(self.F, low))
+
+    def scaled(self, factor: Scalar | float) -> "Factored":
+        return self.with_c(factor * self.c)
+
+    def with_c(self, c: Vector) -> "Factored":
+        return self._replace(c=c)
 
     def value(self, x: Vector) -> Scalar:
         return total(x * (self.times(x) / 2 + self.c))
@@ -59,6 +76,16 @@ class WideRows(NamedTuple):
     def transposed_times(self, multipliers: Float[Array, " m"]) -> Vector:
         of_matrix = vecmat(multipliers[: len(self.matrix)], self.matrix)
         return of_matrix + multipliers[len(self.matrix) :] if self.identity.shape[1] else of_matrix
+
+    def precise_times(self, x: Vector) -> Doubled:
+        of_matrix = precise_dot(self.matrix, x)
+        return of_matrix.map(joined, Doubled.of(x)) if self.identity.shape[1] else of_matrix
+
+    def precise_transposed_times(self, multipliers: Float[Array, " m"]) -> Doubled:
+        of_matrix = precise_dot(self.matrix, multipliers[: len(self.matrix), None], 0)
+        return (
+            of_matrix.plus(multipliers[len(self.matrix) :]) if self.identity.shape[1] else of_matrix
+        )
 
     def entrywise(self, function: Callable[[Array], Array]) -> "WideRows":
         return self._replace(matrix=entrywise(function, self.matrix))

@@ -1,4 +1,4 @@
-"""A wide problem for the Newton engine. Each column of F is one more row, with unit compliance."""
+"""A round for a wide problem. Each column of F is one more row, with unit compliance."""
 
 from typing import NamedTuple
 
@@ -9,13 +9,21 @@ from jaxtyping import Array, Float
 from .._backend.control import cond
 from .._backend.matrices import entrywise, joined, matvec, transposed, vecmat
 from .._backend.vectors import Flag, largest, some, total
+from .._core.linear import compliance_of
+from .._core.screen import Survey
+from .._core.structure import Face, PerConstraint, Round
+from .._methods.base import History, Method, Outcome, Start
+from .._model.data import Data
+from .._model.layout import stack
+from .._model.solution import Status
 from .._model.stacked import Stacked
 from .._model.structure import Vector
-from .._newton.structure import Centre, PerConstraint
-from .._tolerances import convexity_margin, half_precision
-from .dual import DualRound, dual_round
+from .._tolerances import convexity_margin, half_precision, negligible, sum_rounding
+from .dual import dual_round
 from .model import Factored, WideRows, blocks_of, stacked_from
 from .schur import Schur
+
+GUESS_STEPS, STEPS, STEPS_PER_ROW = 20, 60, 4
 
 
 class WideFactor(NamedTuple):
@@ -30,8 +38,11 @@ class WideFactor(NamedTuple):
     compliance: PerConstraint
 
     @property
-    def regularisation(self) -> tuple[Vector, PerConstraint]:
-        return self.added, jnp.zeros_like(self.compliance)
+    def regularised(self) -> tuple[Flag, bool]:
+        return some(self.added > 0), False
+
+    def regularisation(self, dx: Vector, du: PerConstraint) -> tuple[Vector, PerConstraint]:
+        return self.added * dx, jnp.zeros_like(du)
 
     @property
     def is_exact(self) -> Flag:
@@ -74,21 +85,58 @@ class Wide(NamedTuple):
     scaling: Vector  # with which that is 1, where it is not 0
     definite: Flag  # d is so far above zero that it needs no proximal term
     row_norms: Float[Array, " r"]  # squared, in the metric of the inverse of that diagonal
+    matrices: Survey
 
     @staticmethod
-    def of(d: Vector, F: Array | None, matrix: Float[Array, "m n"]) -> "Wide":
+    def of(d: Vector, F: Array | None, matrix: Float[Array, "m n"], matrices: Survey) -> "Wide":
         rows = matrix if F is None else joined(matrix, F.T)
         diagonal = Factored(jnp.abs(d), F, d).diagonal()
         definite = ~some(d <= half_precision(d.dtype) * diagonal)
         norms = matvec(entrywise(jnp.square, rows), 1 / d)
         scaling = lax.rsqrt(jnp.where(diagonal > 0, diagonal, largest(diagonal)))
         return Wide(
-            rows, transposed(rows), entrywise(jnp.abs, rows), d, diagonal, scaling, definite, norms
+            rows,
+            transposed(rows),
+            entrywise(jnp.abs, rows),
+            d,
+            diagonal,
+            scaling,
+            definite,
+            norms,
+            matrices,
         )
 
-    @property
-    def suspects_swelling(self) -> bool:
-        return True
+    def stack(self, data: Data) -> Stacked:
+        return stack(data)
+
+    def minimise(
+        self, method: Method, round: Round, history: History
+    ) -> tuple[Outcome, Face, History]:
+        problem, dual = round.shifted, dual_round(self, round)
+        is_guessed, is_convex = round.is_guessed, ~self.curvature_fault(round.given)
+        steps = jnp.where(is_guessed, GUESS_STEPS, STEPS + STEPS_PER_ROW * len(self.rows))
+        steps = jnp.where(is_convex, jnp.minimum(steps, round.max_steps), 0)
+        rounding = jnp.array(sum_rounding(self.d.dtype), self.d.dtype)
+        start = Start(round.x, round.side, round.is_guessed, steps, rounding, round.saturated)
+        outcome, history = method.run(problem, start._replace(subproblem=dual), history)
+
+        # Refinement goes further than the round did, with a lighter proximal term.
+        compliance, scaling = compliance_of(problem, outcome.side, outcome.saturated), dual.scaling
+        curvature = jnp.minimum(
+            dual.variables.curvature,
+            jnp.maximum(self.d, half_precision(scaling.dtype) / scaling**2),
+        )
+        factor = self._factor(
+            problem, compliance, jnp.where(self.d < 0, self._curvature(scaling), curvature)
+        )
+        face = Face(
+            factor, outcome.side, outcome.saturated, scaling, problem.norms(scaling), rounding
+        )
+        return (
+            outcome._replace(status=jnp.where(is_convex, outcome.status, Status.NONCONVEX)),
+            face,
+            history,
+        )
 
     def curvature_fault(self, problem: Stacked) -> Flag:
         """Where the equalities hold, each negative entry of d needs a negative pivot to undo it."""
@@ -102,23 +150,20 @@ class Wide(NamedTuple):
 
         return cond(self.definite, lambda: jnp.array(False), by_inertia)
 
-    def round(self, problem: Stacked, centre: Centre) -> DualRound:
-        return dual_round(self, problem, centre)
-
     def factor(self, problem: Stacked, compliance: PerConstraint, scaling: Vector) -> WideFactor:
-        of_rows, of_kinks, of_bounds = blocks_of(compliance, problem.row_map, jnp.inf)
+        return self._factor(problem, compliance, self._curvature(scaling))
+
+    def _curvature(self, scaling: Vector) -> Vector:
+        """d, with a proximal term where it is lost in the rounding of the rest."""
         stiffest = largest(self.diagonal * scaling**2)
         least = half_precision(scaling.dtype) * jnp.where(stiffest > 0, stiffest, 1) / scaling**2
-        curvature = jnp.where(jnp.abs(self.d) >= least, self.d, least)
+        return jnp.where(jnp.abs(self.d) > negligible(least.dtype) * self.diagonal, self.d, least)
+
+    def _factor(self, problem: Stacked, compliance: PerConstraint, curvature: Vector) -> WideFactor:
+        of_rows, of_kinks, of_bounds = blocks_of(compliance, problem.row_map, jnp.inf)
         inverse = 1 / (curvature + 1 / of_bounds + (0 if of_kinks is None else 1 / of_kinks))
         of_rows = jnp.pad(of_rows, (0, len(self.rows) - len(of_rows)), constant_values=1)
         schur = Schur.of(self.rows, self.columns, inverse, of_rows)
         added = jnp.where(inverse != 0, curvature - self.d, 0)
         curvature = self.d + added
         return WideFactor(self.rows, problem.row_map, schur, curvature, added, inverse, compliance)
-
-    def offset_rows(self, problem: Stacked) -> Float[Array, "m n"] | None:
-        return problem.row_map.matrix if len(problem.row_map.matrix) else None
-
-    def completed(self, problem: Stacked, farkas: PerConstraint) -> PerConstraint:
-        return farkas

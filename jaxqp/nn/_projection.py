@@ -12,11 +12,11 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
-from .._engine.reporting import concrete
 from .._methods.base import Method
 from .._model.inputs import as_array, as_floats, cast_on_host, to_device
 from .._model.shapes import refuse_if_too_wide
 from .._model.solution import Solution
+from .._reporting.report import concrete
 from .._routing import DENSE_DEFAULT
 from .._solve import QP, read_barrier, read_method, solve
 from ._base import Layer

@@ -35,8 +35,8 @@ class DualActiveSet(Method):
     rows of A, then those of G, then the bounds; -1 at the end), and its `violation`.
 
     Args:
-        fallback: if False, compile the fast path alone, which takes half as long. It needs a
-            positive definite Q, and calls whatever it cannot settle `INACCURATE`.
+        fallback: if False, take one round alone, which compiles sooner. That settles a well-scaled
+            problem with a positive definite Q, and calls what it cannot settle `INACCURATE`.
         max_steps: the most changes of the working set; by default `200 + 40 (n + k)` for n
             variables and k rows and bounds.
         tol: the largest relative residual to call solved: by default 2e-9 in float64 and 2e-4 in

@@ -138,9 +138,6 @@ def _minimum(problem: Stacked, start: Start, basis: Basis, saturated: Saturated)
 
     x, gradient = cond(start.has_working_set, on_limits, at_origin)
     duals, move, _ = project(basis, basis.directions @ -gradient)
-    for _ in range(problem.objective.extra_refinements):
-        x += move
-        duals, move, _ = project(basis, basis.directions @ -gradient_at(x))
     return Point(x + move, basis, saturated, duals, jnp.int32(0))
 
 

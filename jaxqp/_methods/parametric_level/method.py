@@ -91,7 +91,6 @@ class ParametricLevel(Method):
       objective  -5.45
     """
 
-    resumes = True
     details = ("level", "mu0", "beta", "theta")
 
     def run(self, problem: Stacked, start: Start, history: History) -> tuple[Outcome, History]:

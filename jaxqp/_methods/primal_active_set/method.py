@@ -86,7 +86,6 @@ class PrimalActiveSet(Method):
     kkt: Subproblem = eqx.field(default="null_space", static=True)
 
     needs_definite = False
-    resumes = True
     details = ("violation", "alpha", "multiplier", "big_m")
 
     def __check_init__(self) -> None:

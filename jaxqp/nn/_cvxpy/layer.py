@@ -12,12 +12,12 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from ..._backend.devices import read_mesh
 from ..._batch import solve_batch
 from ..._derivatives.smoothing import read_smoothing
-from ..._engine.reporting import report
 from ..._methods.base import Method
 from ..._model.calls import with_cures
 from ..._model.data import arrays_of, build, read_warm_start
 from ..._model.inputs import as_floats, batch_shape, check_shape
 from ..._model.solution import Solution, Status, WarmStart
+from ..._reporting.report import report
 from ..._routing import DENSE_DEFAULT, route
 from ..._solve import QP, read_barrier, read_method
 from .._failures import nan_unless

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from ..._backend.cholesky import Order, Padded
 from ..._backend.matrices import product
+from ..._backend.precise import Doubled, precise_product
 from ..._backend.simd import padded
 from ..._backend.vectors import Scalar, every, inner
 from ..._model.gram import Gram
@@ -28,10 +29,10 @@ class Squares(Gram):
         return dict(R=self.R, s=self.s, ridge=self.damping, weights=self.weights)
 
     def objective(self, c: Vector) -> "Squares":
-        return self.with_slopes(c)
+        return dataclasses.replace(self, linear=c)
 
-    def with_slopes(self, slopes: Vector) -> "Squares":
-        return dataclasses.replace(self, linear=slopes)
+    def scaled(self, factor: Scalar | float) -> "Squares":
+        return dataclasses.replace(self, s=factor * self.s, linear=factor * self.slopes)
 
     @property
     def slopes(self) -> Vector:
@@ -73,6 +74,10 @@ class Squares(Gram):
         scaled = Gram(jnp.sqrt(self.weights)[:, None] * self.R, self.s, self.damping)
         return scaled.inverse_factor(weights, least_pivot, order)
 
-    def amplified_terms(self, x: Vector) -> Vector:
-        of_rows = lax.dot(self.weights * jnp.abs(self.residual(x)), jnp.abs(self.R))
-        return of_rows + self.damping * jnp.abs(x) + jnp.abs(self.slopes)
+    def precise_residual(self, x: Vector) -> Doubled:
+        """With its weights."""
+        high, low = super().precise_residual(x)
+        return precise_product(self.weights, high).plus(self.weights * low)
+
+    def precise_gradient(self, x: Vector) -> Doubled:
+        return super().precise_gradient(x).plus(self.slopes)

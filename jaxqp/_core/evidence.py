@@ -1,0 +1,158 @@
+"""What a round's face shows: an optimum, or else a ray or a conflict. One refinement serves all."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._backend.control import cond, select, update_if, while_loop
+from .._backend.precise import Doubled
+from .._backend.vectors import Flag, Index, every, indices, inner, larger, smaller, some
+from .._methods.base import Outcome
+from .._model.solution import RUNNING, Status
+from .._model.stacked import Stacked
+from .._model.structure import Vector
+from .._tolerances import clearly_nonzero, epsilon, forgiven
+from .certificates import conflict_at, descends, normalised
+from .refinement import MAX_PASSES, PLAIN_PASSES, Effort, Goal, Refined, refine
+from .shift import Evidence
+from .state import Rounds
+from .structure import Face, PerConstraint, Round
+from .verdict import Standard, allowance, binding_sides, is_near, resolution, violations
+
+DONE = len(Goal)
+
+
+class _Turn(NamedTuple):
+    goal: Index
+    x: Vector  # this and the next are where its refinement starts
+    multipliers: Doubled
+    found: Evidence
+
+
+def examine(
+    problem: Stacked,
+    round: Round,
+    state: Rounds,
+    outcome: Outcome,
+    face: Face,
+    standard: Standard,
+    is_quick: bool,
+) -> Evidence:
+    centre, moved = state.centre, state.search.moved
+    x = centre.x + outcome.x
+    own = jnp.zeros_like(face.side) if outcome.multipliers is None else outcome.multipliers
+    u = centre.absorbed.plus(own) if round.is_first is not True else Doubled.of(own)
+    u = u.map(lambda part: jnp.where(face.side != 0, part, 0))
+    has_factor = (outcome.status != Status.NONCONVEX) & (outcome.status != Status.INACCURATE)
+    has_factor &= state.result.status == RUNNING
+    blank = Evidence.blank(x, u)
+    is_narrow = x.dtype == jnp.float32  # its plain residuals hardly ever pass
+    if is_quick:
+        effort = Effort(Goal.OPTIMUM, None, PLAIN_PASSES * (1 + is_narrow) * has_factor, is_narrow)
+        return _of_point(
+            problem, face, refine(problem, face, x, u, standard, effort), standard, blank
+        )
+
+    def take_turn(turn: _Turn) -> _Turn:
+        goal, is_point = turn.goal, turn.goal <= Goal.FEASIBILITY
+        tau = is_point.astype(x.dtype)
+        plain = None if is_narrow else jnp.where(round.is_first & is_point, PLAIN_PASSES, 0)
+        # The face on which a method was cut short may be anything, and its own point is better.
+        is_cut = is_point & (outcome.status == Status.MAX_STEPS)
+        effort = Effort(goal, plain, jnp.where(is_cut, 1, MAX_PASSES))
+        refined = refine(
+            problem.scaled(tau), face, turn.x, turn.multipliers, standard, effort, tau * moved
+        )
+        found = cond(
+            is_point,
+            lambda: _of_point(problem, face, refined, standard, turn.found),
+            lambda: _of_certificate(problem, refined, goal, turn.found),
+        )
+        seeks_ray = (goal == Goal.OPTIMUM) & ~found.verdict.level
+        seeks_conflict = (goal != Goal.FARKAS) & ~found.verdict.feasible
+        goal = jnp.where(seeks_ray, Goal.RAY, jnp.where(seeks_conflict, Goal.FARKAS, DONE))
+        start = cond(
+            goal < DONE,
+            lambda: (
+                jnp.where(seeks_ray, normalised(refined.step.drift), 0),
+                Doubled.of(
+                    jnp.where(seeks_ray, 0, normalised(_suspects(problem, face, outcome, found)))
+                ),
+            ),
+            lambda: turn[1:3],
+        )
+        return _Turn(goal.astype(jnp.int32), *start, found)
+
+    goal = jnp.where(round.seeks_feasibility, Goal.FEASIBILITY, Goal.OPTIMUM)
+    u = select(round.seeks_feasibility, Doubled.of(0 * face.side), u)
+    first = _Turn(jnp.where(has_factor, goal, DONE).astype(jnp.int32), x, u, blank)
+    return while_loop(lambda turn: turn.goal < DONE, take_turn, first).found
+
+
+def _suspects(problem: Stacked, face: Face, outcome: Outcome, found: Evidence) -> PerConstraint:
+    """The start of a proof: the method's, or else the violations that are left."""
+    high, low = found.values
+    above, below = (high - problem.upper) + low, (problem.lower - high) - low
+    violated = jnp.where(
+        above > found.allowance, above, jnp.where(below > found.allowance, -below, 0)
+    )
+    own = jnp.where(face.norms > 0, violated / face.norms**2, violated)
+    return jnp.where(some(outcome.farkas != 0), outcome.farkas, own)
+
+
+def _of_point(
+    problem: Stacked, face: Face, refined: Refined, standard: Standard, found: Evidence
+) -> Evidence:
+    """The rounding of a far x may hide a violation, which then shows after the exact step."""
+    point, verdict = refined.point, refined.verdict
+    binding, near = (
+        binding_sides(problem, face, point, standard),
+        is_near(problem, face, point, standard),
+    )
+
+    def sharpened(rough: tuple[PerConstraint, Flag]) -> tuple[PerConstraint, Flag]:
+        most = smaller(rough[0], resolution(problem, face, point, standard))
+        exact = point._replace(values=point.values.plus(problem.values(refined.step.dx)))
+        # The step leaves nothing of a working row's violation, but for its rounding.
+        left = clearly_nonzero(most.dtype) * epsilon(most.dtype) * point.row_terms
+        limit = jnp.where(face.side != 0, larger(most, left), most)
+        return most, rough[1] & every(violations(problem, face, exact) <= limit)
+
+    rough = allowance(problem, face, point, standard), verdict.feasible
+    allowed, feasible = update_if(~near, sharpened, rough)
+    return found._replace(
+        x=point.x,
+        multipliers=point.multipliers,
+        dual=point.dual,
+        values=point.values,
+        row_terms=point.row_terms,
+        allowance=allowed,
+        binding=binding,
+        verdict=verdict._replace(feasible=feasible),
+        is_optimal=refined.passes & feasible,
+        is_near=near,
+    )
+
+
+def _of_certificate(problem: Stacked, refined: Refined, goal: Index, found: Evidence) -> Evidence:
+    """A conflict within the rounding of the data comes with the least relaxation that ends it."""
+    point, is_ray = refined.point, goal == Goal.RAY
+    ray, (farkas, is_conflict, rounding) = normalised(point.x), conflict_at(problem, point, found.x)
+    recedes = refined.passes & is_ray
+    is_descent = recedes & descends(problem, ray, found.multipliers.high * ~problem.soft)
+
+    cancels, sizes = refined.passes & ~is_ray, jnp.abs(farkas)
+    is_conflict &= ~is_ray
+    rounding += forgiven(ray.dtype) * found.row_terms * (farkas != 0)
+    rounding = jnp.where(indices(problem.k) < problem.m, rounding, 0)  # bounds stay exact
+    violation = inner(farkas, (found.values.high - problem.limits(farkas)) + found.values.low)
+    share = jnp.clip(violation / inner(sizes, rounding), 0, 4)
+    return found._replace(
+        ray=jnp.where(is_ray, ray, found.ray),
+        recedes=found.recedes | recedes,
+        is_descent=found.is_descent | is_descent,
+        farkas=farkas,
+        cancels=cancels & (share > 0),
+        is_conflict=is_conflict,
+        relaxation=jnp.where(share > 0, share * rounding * jnp.sign(farkas), 0),
+    )

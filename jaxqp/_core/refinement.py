@@ -1,0 +1,175 @@
+"""Iterative refinement on a face: of an optimum, of a feasible point, or of a certificate."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from .._backend.control import cond, select, update_if, while_loop
+from .._backend.precise import Doubled
+from .._backend.vectors import Flag, Index, larger, largest, smaller, some
+from .._model.stacked import Stacked
+from .._model.structure import Vector
+from .._tolerances import forgiven, noise
+from .certificates import is_open, is_recession, usable
+from .residuals import Residual, Step, cancels, newton_step, residual_at, with_rounding
+from .structure import Face, PerConstraint
+from .verdict import Standard, Verdict, is_free, judge, pressure
+
+MAX_PASSES = 16
+PLAIN_PASSES = 2  # precise residuals cost ten times as much, and most problems need none
+IDLE_PASSES = 3  # without a gain. In the last, what is only rounding is taken for zero
+
+
+class Goal(enum.IntEnum):
+    OPTIMUM = 0
+    FEASIBILITY = 1
+    RAY = 2  # this and the next are for `problem.scaled(0)`
+    FARKAS = 3
+
+
+class Effort(NamedTuple):
+    """What a refinement may spend, and on what."""
+
+    goal: Index | Goal = Goal.OPTIMUM
+    plain_passes: Index | int | None = None
+    max_passes: Index | int = MAX_PASSES
+    may_be_precise: bool = True
+
+
+class Refined(NamedTuple):
+    point: Residual
+    step: Step
+    verdict: Verdict
+    passes: Flag  # it has met its goal
+    is_done: Flag  # and there is little left to gain
+    number: Index
+    idle: Index
+
+
+def refine(
+    problem: Stacked,
+    face: Face,
+    x: Vector,
+    multipliers: Doubled,
+    standard: Standard,
+    effort: Effort,
+    moved: PerConstraint | float = 0.0,
+) -> Refined:
+    """Correct a point until it meets its goal, or no longer gains. The last one is returned."""
+    goal, working = effort.goal, face.side != 0
+    has_multipliers = (goal == Goal.OPTIMUM) | (goal == Goal.FARKAS)
+
+    def next_pass(last: Refined) -> Refined:
+        precisely = effort.may_be_precise and (
+            effort.plain_passes is None or last.number >= effort.plain_passes
+        )
+        x, u = update_if(
+            last.number > 0,
+            lambda _: _corrected(problem, face, last, standard, goal),
+            last.point[:2],
+        )
+        x, u = _on_face(problem, face, x, u, standard, goal)
+        closed = working & (goal == Goal.OPTIMUM)
+        point = residual_at(problem, x, u, face.saturated, closed, moved, precisely)
+
+        terms = jnp.abs(problem.c) + point.of_Q + point.of_multipliers
+        rhs = -with_rounding(point.dual, terms * is_free(problem, face), last.number, precisely)
+        shift = -with_rounding(
+            point.beyond(problem.limits(face.side)),
+            _of_rows(problem, point),
+            last.number,
+            precisely,
+        )
+        rhs = jnp.where(goal == Goal.FEASIBILITY, 0, rhs)
+        of_x, of_multipliers = face.factor.regularised
+        step = newton_step(
+            face.factor, rhs, jnp.where(working, shift, 0), of_x | (of_multipliers & precisely)
+        )
+        step = step._replace(
+            dx=jnp.where(goal == Goal.FARKAS, 0, step.dx) * is_free(problem, face),
+            du=jnp.where(working & has_multipliers, step.du, 0),
+        )
+
+        verdict = judge(problem, face, point._replace(dual=-rhs), step, standard, precisely)
+        passes = cond(
+            goal == Goal.OPTIMUM,
+            lambda: verdict.is_optimal,
+            lambda: jnp.where(
+                goal == Goal.FEASIBILITY,
+                verdict.converged & verdict.feasible,
+                jnp.where(
+                    goal == Goal.RAY,
+                    is_recession(problem, point, face.saturated),
+                    ~some(is_open(point)),
+                ),
+            ),
+        )
+        gains = _gains(face, last.step, step) & ~(verdict.converged & verdict.balanced)
+        idle = last.idle + (precisely & ~gains & (last.number > 0))
+        is_rough = largest(step.dx / face.scaling) > standard.target * largest(x / face.scaling)
+        is_done = passes & ~(is_rough & precisely & (idle == 0) & (goal == Goal.OPTIMUM))
+        return Refined(point, step, verdict, passes, is_done, last.number + 1, idle)
+
+    def goes_on(last: Refined) -> Flag:
+        return ~last.is_done & (last.idle < IDLE_PASSES) & (last.number < effort.max_passes)
+
+    return while_loop(goes_on, next_pass, unrefined(x, multipliers))
+
+
+def unrefined(x: Vector, multipliers: Doubled) -> Refined:
+    zeros, nowhere, no = jnp.zeros_like(x), jnp.zeros_like(multipliers.high), jnp.array(False)
+    point = Residual(x, multipliers, zeros, Doubled.of(nowhere), zeros, zeros, nowhere)
+    verdict = Verdict(no, no, no, no, nowhere != 0)
+    return Refined(point, Step(zeros, nowhere, zeros), verdict, no, no, jnp.int32(0), jnp.int32(0))
+
+
+def _corrected(
+    problem: Stacked, face: Face, last: Refined, standard: Standard, goal: Index | Goal
+) -> tuple[Vector, Doubled]:
+    """A zero comes out as rounding, which fails any test on its own terms."""
+    (x, u, *_), (dx, du, _) = last.point, last.step
+    share = jnp.where(goal >= Goal.RAY, 16 * forgiven(x.dtype), 4 * standard.of_rows)
+    share = jnp.where(last.idle >= IDLE_PASSES - 1, share, standard.floor)
+    of_x, of_u = (
+        noise(x.dtype) * largest(dx / face.scaling),
+        noise(x.dtype) * largest(du * face.norms),
+    )
+    x = jnp.where(cancels(x, dx) | (jnp.abs(x + dx) < of_x * face.scaling), 0, x + dx)
+    x = jnp.where(jnp.abs(x) <= share * largest(x / face.scaling) * face.scaling, 0, x)
+    is_zero = cancels(u.high, du)
+    u = select(cancels(u.low, du), Doubled.of(u.high), u.plus(du))
+    is_zero |= jnp.abs(u.high) * face.norms < larger(
+        share * pressure(problem, face, last.point), of_u
+    )
+    return x, u.map(lambda part: jnp.where(is_zero, 0, part))
+
+
+def _on_face(
+    problem: Stacked, face: Face, x: Vector, u: Doubled, standard: Standard, goal: Index | Goal
+) -> tuple[Vector, Doubled]:
+    """Working bounds hold exactly, and so do those that x misses by its rounding."""
+    scale = largest(x / face.scaling) * face.scaling
+    x = jnp.where(jnp.abs(x) <= standard.floor * scale, 0, x)
+    if problem.bounded:
+        lower, upper = problem.piece(face.saturated).bounds
+        within = smaller(larger(x, lower), upper)
+        rounding = standard.of_rows * scale
+        x = jnp.where(jnp.abs(x - within) <= rounding, within, x)
+        x = jnp.where(is_free(problem, face), x, problem.limits(face.side)[problem.m :])
+    if goal is Goal.OPTIMUM:
+        return x, u
+    return x, select(
+        (goal == Goal.FARKAS) & (usable(problem, u.high) == 0), Doubled.of(0 * u.low), u
+    )
+
+
+def _of_rows(problem: Stacked, point: Residual) -> PerConstraint:
+    """A bound's value has no rounding."""
+    return jnp.where(jnp.arange(problem.k) < problem.m, point.row_terms, 0)
+
+
+def _gains(face: Face, before: Step, step: Step) -> Flag:
+    """Whether the correction of x, or that of the multipliers, has halved."""
+    of_x = 2 * largest(step.dx / face.scaling) < largest(before.dx / face.scaling)
+    return of_x | (2 * largest(step.du * face.norms) < largest(before.du * face.norms))

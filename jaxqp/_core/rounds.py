@@ -1,0 +1,203 @@
+"""The one loop: a proximal point method on the shifted problem.
+
+A round moves the origin to the best point so far, lets a method find the working set, refines on
+that face and judges the result. Its residuals are the next round's data, so that this is iterative
+refinement of the whole problem (Weber, Sager and Gleixner, 2019). Most problems end in the first.
+
+Feasibility depends on the constraints alone. Where a point is too far out to show it, the rounds
+start again without the objective.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._backend.control import select, update_if
+from .._backend.vectors import Flag, every, inner, some
+from .._methods.base import Method, Outcome, step_budget, tol_of
+from .._model.layout import Layout
+from .._model.solution import RUNNING, Status, status_of
+from .._model.stacked import Stacked
+from .._tolerances import half_precision, negligible
+from .evidence import examine
+from .result import Result, WorkingSet
+from .shift import Evidence, origin, recentred, shifted
+from .state import MAX_LEVEL, MAX_ROUNDS, Rounds, Search, standard_of
+from .structure import Face, Round, Structure
+
+
+class Setup(NamedTuple):
+    structure: Structure
+    method: Method
+    layout: Layout
+    guessed: bool  # there is a warm start
+    is_quick: bool  # it only tries for an optimum that needs no precise residuals
+
+
+def next_round(setup: Setup, given: Stacked, state: Rounds) -> Rounds:
+    structure, method, _, _, is_quick = setup
+    repeats = method.has_fallback and not is_quick
+    seeks_feasibility = repeats and state.search.seeks_feasibility
+    problem = (
+        given.with_costs_times(1 - jnp.asarray(seeks_feasibility, given.lower.dtype))
+        if repeats
+        else given
+    )
+    standard = standard_of(state.search, tol_of(method, given), given.lower, repeats)
+
+    with jax.named_scope("iterate"):
+        round = _round(setup, problem, state, repeats)
+        outcome, face, history = structure.minimise(method, round, state.history)
+    with jax.named_scope("refine"):
+        evidence = examine(problem, round, state, outcome, face, standard, is_quick)
+    with jax.named_scope("judge"):
+        result = _claim(setup, problem, state, outcome, face, evidence)
+    state = state._replace(result=result, history=history)
+    if not repeats:
+        return state
+    with jax.named_scope("advance"):
+        # The factors stay out of the branch, which would copy them.
+        advanced = update_if(
+            result.status == RUNNING,
+            lambda state: _advanced(given, problem, state, outcome, face, evidence, round),
+            state._replace(result=result._replace(face=WorkingSet(result.face.side)), history=None),
+        )
+    side = advanced.result.face.side
+    return advanced._replace(
+        result=advanced.result._replace(face=result.face).with_side(side), history=history
+    )
+
+
+def _round(setup: Setup, problem: Stacked, state: Rounds, repeats: bool) -> Round:
+    (last, centre, search, _), budget = state, step_budget(setup.method, problem)
+    is_first = not repeats or search.number == 0
+    return Round(
+        problem,
+        shifted(problem, centre, search.moved) if repeats else problem,
+        setup.layout,
+        centre.x,
+        jnp.where(is_first, last.x, 0),
+        last.multipliers,
+        last.face.side,
+        last.saturated,
+        jnp.where(is_first, setup.guessed, centre.is_shifted) if repeats else setup.guessed,
+        setup.guessed,
+        is_first,
+        repeats and search.seeks_feasibility,
+        search.level,
+        jnp.where(centre.is_shifted, centre.slopes, jnp.abs(problem.c)),
+        centre.tolerance,
+        search.pivot_tol,
+        search.rounding,
+        jnp.where(last.status == RUNNING, budget - last.steps, 0),
+    )
+
+
+def _claim(
+    setup: Setup, problem: Stacked, state: Rounds, outcome: Outcome, face: Face, found: Evidence
+) -> Result:
+    """The round's result. Its status stays RUNNING unless the evidence settles it."""
+    last, search = state.result, state.search
+    steps, is_feasible = (
+        last.steps + outcome.steps,
+        search.is_feasible | _shows_feasibility(search, found),
+    )
+    has_ray = found.is_descent | some(last.ray != 0)
+    out_of_steps = (outcome.status == Status.MAX_STEPS) & (
+        steps >= step_budget(setup.method, problem)
+    )
+    status = status_of(
+        (last.status != RUNNING, last.status),
+        (outcome.status == Status.NONCONVEX, Status.NONCONVEX),
+        (found.is_optimal & is_feasible & ~search.seeks_feasibility, Status.SOLVED),
+        (found.is_conflict, Status.INFEASIBLE),
+        (has_ray & _shows_feasibility(search, found), Status.UNBOUNDED),
+        (out_of_steps, Status.MAX_STEPS),
+        (search.number >= MAX_ROUNDS, Status.INACCURATE),
+    )
+    x = jnp.where(status == Status.MAX_STEPS, state.centre.x + outcome.x, found.x)
+    return Result(
+        jnp.where((last.status == RUNNING) & (status != Status.NONCONVEX), x, 0),
+        found.multipliers.high,
+        face.saturated,
+        face.factor.basis if last.has_basis else WorkingSet(face.side),
+        face.scaling,
+        jnp.asarray(face.factor.regularised[0]),
+        found.binding,
+        some(found.binding != face.side),
+        status,
+        steps,
+        jnp.where(
+            last.status == RUNNING,
+            jnp.where(status == Status.INFEASIBLE, found.farkas, 0),
+            last.farkas,
+        ),
+        jnp.where(found.is_descent, found.ray, last.ray),
+    )
+
+
+def _shows_feasibility(search: Search, found: Evidence) -> Flag:
+    return found.verdict.feasible & (found.is_near | search.seeks_feasibility)
+
+
+def _advanced(
+    given: Stacked,
+    problem: Stacked,
+    state: Rounds,
+    outcome: Outcome,
+    face: Face,
+    found: Evidence,
+    round: Round,
+) -> Rounds:
+    """Where the next round starts, and what it seeks."""
+    result, centre, search, _ = state
+    dtype, has_ray = found.x.dtype, some(result.ray != 0)
+    is_blocked = outcome.status == Status.INFEASIBLE
+
+    # A certificate that only the rounding of the data makes is a reason to forgive that rounding.
+    shows = _shows_feasibility(search, found)
+    is_feasible = (
+        search.is_feasible | shows | every(given.soft | (given.violations(0 * face.side) <= 0))
+    )
+    relaxes = found.cancels & (found.is_near | search.seeks_feasibility | is_feasible)
+    slope, terms = inner(given.c, found.ray), inner(jnp.abs(given.c), jnp.abs(found.ray))
+    cancel = (jnp.abs(slope) <= half_precision(dtype) * terms) | some(given.soft)
+    ties = found.recedes & ~found.is_descent & cancel & ~search.forgives_costs
+    in_doubt = (
+        ~is_feasible
+        & ~relaxes
+        & (found.is_optimal | is_blocked | found.cancels | (search.number >= 8))
+    )
+    seeks_feasibility = jnp.where(search.seeks_feasibility, ~shows, in_doubt | has_ray)
+
+    breaks_down = ~every(jnp.isfinite(found.dual)) | ~every(jnp.isfinite(found.values.high))
+    breaks_down |= outcome.status == Status.INACCURATE
+    misled = round.is_first & round.warm & (outcome.status != Status.SOLVED)
+    afresh = breaks_down | misled | ties | (seeks_feasibility != search.seeks_feasibility)
+    is_unstable = breaks_down | (is_blocked & ~found.cancels) | (search.level >= MAX_LEVEL)
+    level = jnp.where(
+        is_unstable & ~round.is_first, jnp.maximum(search.level - 3, -1), search.level + 1
+    )
+    level = jnp.where(outcome.status == Status.MAX_STEPS, search.level, level)
+    level = jnp.where(misled | (seeks_feasibility != search.seeks_feasibility), -1, level)
+
+    moved = search.moved + jnp.where(relaxes, found.relaxation, 0)
+    search = Search(
+        search.number + 1,
+        level,
+        is_feasible,
+        seeks_feasibility,
+        search.forgives_rows | relaxes,
+        search.forgives_costs | ties,
+        moved,
+        jnp.where(
+            is_blocked & ~found.cancels & ~round.is_first, negligible(dtype), search.pivot_tol
+        ),
+        jnp.where(round.is_first & (face.rounding <= 0), 0, face.rounding)
+        * ~jnp.asarray(round.is_first),
+    )
+    going_on = recentred(problem, face, found, round, moved - state.search.moved)
+    centre, guess = select(afresh, origin(given), going_on)
+    result = result._replace(multipliers=guess.multipliers, saturated=guess.saturated)
+    return Rounds(result.with_side(guess.side), centre, search, None)

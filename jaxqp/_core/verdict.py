@@ -1,0 +1,240 @@
+"""The verdict behind SOLVED.
+
+A small residual proves little where large terms cancel. So a point is judged by the Newton step
+that its residuals ask for, their rounding included: that step is its error. It must be small and
+keep the working set, and no slope may be left along a direction without curvature.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._backend.control import update_if
+from .._backend.vectors import Flag, Scalar, every, inner, larger, largest, smaller, smallest, some
+from .._model.stacked import Stacked
+from .._model.structure import Vector
+from .._tolerances import (
+    clearly_nonzero,
+    default_tol,
+    epsilon,
+    least_error,
+    noise,
+    proximal_weight,
+    target_tol,
+    tie_rounding,
+    underflow,
+)
+from .residuals import Residual, Step
+from .structure import Face, PerConstraint
+
+
+class Standard(NamedTuple):
+    """What a point has to meet. All are relative."""
+
+    tol: Scalar | float  # the error of x
+    target: Scalar | float  # each residual, beside its own terms
+    of_rows: Scalar | float  # the rounding that a violation may be put down to
+    of_costs: Scalar | float  # the same for a slope
+    floor: Scalar | float  # the share of a vector's largest entry that counts as nothing
+    of_dependent: float = 0.0  # as `of_rows`, for an equality that the working set implies
+
+    @staticmethod
+    def of(tol: float, like: Vector) -> "Standard":
+        """It follows the arithmetic, so that widened data get the verdict of float64."""
+        dtype = like.dtype
+        own = min(tol, default_tol(dtype, widened=True))
+        return Standard(own, target_tol(tol, dtype), noise(dtype), tie_rounding(dtype), 0.0)
+
+
+class Verdict(NamedTuple):
+    converged: Flag  # to the minimum on the face
+    feasible: Flag
+    balanced: Flag  # the dual residual is small
+    level: Flag  # nothing leads downhill within the face
+    misplaced: Bool[Array, " k"]  # the multipliers that may be out of their range
+
+    @property
+    def is_optimal(self) -> Flag:
+        return self.converged & self.feasible & self.balanced & self.level & ~some(self.misplaced)
+
+
+def judge(
+    problem: Stacked,
+    face: Face,
+    point: Residual,
+    step: Step,
+    standard: Standard,
+    precisely: Flag | bool,
+) -> Verdict:
+    x, scaling, dtype = point.x, face.scaling, point.x.dtype
+    costs = jnp.abs(problem.c)
+    own_terms, extent = costs + point.of_Q, largest(x / scaling)
+
+    # Entry by entry, and also as the objective weighs them, which no choice of units changes.
+    least = jnp.where(x == 0, 4 * standard.of_rows, 0) + least_error(dtype)
+    errors = jnp.abs(step.dx) - standard.tol * jnp.abs(x) - largest(step.drift / scaling) * scaling
+    converged = every(errors <= least * extent * scaling + underflow(dtype))
+    converged &= inner(own_terms, jnp.where(x == 0, 0, errors)) <= 0
+
+    feasible = every(violations(problem, face, point) <= allowance(problem, face, point, standard))
+    largest_term = pressure(problem, face, point)
+    drifting = 2 * jnp.abs(face.factor.regularisation(step.drift, step.du)[0])  # see `level`
+    rounding = standard.target * (own_terms + point.of_multipliers) + drifting
+    rounding += standard.floor * largest_term / scaling
+    # Multipliers that cancel each other may be of any size, but the objective has to show.
+    own = largest((_prices(problem, face) + point.of_Q) * scaling * is_free(problem, face))
+    most = jnp.where(own > 0, larger(standard.tol, proximal_weight(dtype)) * own / scaling, jnp.inf)
+    balanced = every(jnp.abs(point.dual) <= smaller(rounding, most) + underflow(dtype))
+
+    # No large term excuses a multiplier that would show beside the least cost.
+    least_cost = smallest(jnp.where(costs > 0, costs * scaling, jnp.inf))
+    slight = smaller(standard.of_costs * largest_term, standard.target * least_cost)
+    slight = smaller(slight, _at_stake(problem, face, point, standard))
+    u, doubt = (
+        point.multipliers.high + step.du,
+        jnp.where(precisely, clearly_nonzero(dtype), 2).astype(dtype),
+    )
+    misplaced = ~(excess(problem, face, u, doubt * jnp.abs(step.du)) * face.norms <= slight)
+
+    level = update_if(
+        face.factor.regularised[0],
+        lambda _: _is_level(problem, face, point, step, standard),
+        jnp.array(True),
+    )
+    return Verdict(converged, feasible, balanced, level, misplaced & (face.side != 0))
+
+
+def violations(problem: Stacked, face: Face, point: Residual) -> PerConstraint:
+    """A working constraint is violated on both sides of its limit, and a priceless one never."""
+    piece = problem.piece(face.saturated)
+    lower = jnp.where(face.side > 0, problem.upper, piece.lower)
+    upper = jnp.where(face.side < 0, problem.lower, piece.upper)
+    return jnp.where(problem.priceless, 0, larger(point.beyond(upper), -point.beyond(lower)))
+
+
+def allowance(problem: Stacked, face: Face, point: Residual, standard: Standard) -> PerConstraint:
+    """The violation that is only rounding, and also slight beside the row's own terms."""
+    spread = face.norms * largest(point.x / face.scaling)
+    rounding = standard.of_rows * (2 * point.row_terms + smaller(spread, 16 * point.row_terms))
+    own = larger(standard.tol, 2 * standard.of_rows) * point.row_terms
+    if standard.of_dependent:
+        implied = problem.is_equality & (face.side == 0)
+        rounding, own = (
+            v + implied * standard.of_dependent * point.row_terms for v in (rounding, own)
+        )
+    limit = _nearer_limit(problem, point)
+    floor = smaller(standard.floor * spread, jnp.where(limit > 0, standard.tol * limit, jnp.inf))
+    return smaller(rounding, own) + floor + underflow(spread.dtype)
+
+
+def excess(
+    problem: Stacked, face: Face, u: PerConstraint, error: PerConstraint | float = 0.0
+) -> PerConstraint:
+    """How far a working constraint's multiplier may be out of its range."""
+    of_sign = jnp.where(problem.lower == problem.upper, 0, error - face.side * u)
+    return of_sign if problem.caps is None else larger(of_sign, jnp.abs(u) + error - problem.caps)
+
+
+def pressure(problem: Stacked, face: Face, point: Residual) -> Scalar:
+    """The largest term of the dual residual that no bound takes up."""
+    proximal = face.factor.regularisation(jnp.abs(point.x), face.side)[0]
+    terms = (
+        jnp.abs(problem.c) + point.of_Q + point.of_multipliers + jnp.abs(proximal)
+    ) * face.scaling
+    return largest(jnp.where(is_free(problem, face), terms, 0))
+
+
+def is_free(problem: Stacked, face: Face) -> Flag | bool:
+    """Per variable: whether no bound of it is working."""
+    return face.side[problem.m :] == 0 if problem.bounded else True
+
+
+def binding_sides(
+    problem: Stacked, face: Face, point: Residual, standard: Standard
+) -> PerConstraint:
+    """The side of each constraint that x meets, and that would resist if x went beyond it."""
+    near = larger(least_error(point.x.dtype), standard.of_rows) * point.row_terms
+    at_upper, at_lower = (jnp.abs(point.beyond(v)) <= near for v in (problem.upper, problem.lower))
+    side = jnp.where(at_upper, 1, -at_lower.astype(near.dtype))
+    is_idle = (
+        problem.priceless | (face.norms == 0) | (face.saturated is not None and face.saturated != 0)
+    )
+    return jnp.where(face.side != 0, face.side, jnp.where(is_idle, 0, side))
+
+
+def is_near(problem: Stacked, face: Face, point: Residual, standard: Standard) -> Flag:
+    """Whether a point is so near that its rounding hides no conflict between the limits."""
+    rounding, over = standard.of_rows * point.row_terms, problem.violations(point.values.high)
+    doubt = jnp.where(over >= -rounding, larger(rounding, over), 0)
+    return ~some(doubt > resolution(problem, face, point, standard))
+
+
+def resolution(problem: Stacked, face: Face, point: Residual, standard: Standard) -> PerConstraint:
+    """The violation that is slight beside the limits, which no far x can make larger."""
+    norms, counts = face.norms, ~problem.soft & (face.norms > 0)
+    reach = largest(jnp.where(counts, larger(larger(problem.lower, -problem.upper), 0) / norms, 0))
+    own = _nearer_limit(problem, point)
+    most = jnp.where(own > 0, own / clearly_nonzero(norms.dtype), jnp.inf)
+    sizes = own + smaller(reach * norms, most)
+    share = larger(standard.tol, 64 * standard.of_rows)
+    return jnp.where(counts & (reach > 0) & (sizes > 0), share * sizes, jnp.inf)
+
+
+def _is_level(
+    problem: Stacked, face: Face, point: Residual, step: Step, standard: Standard
+) -> Flag:
+    """The slope along the drift must be a tie, and the drift must be flat or soon at its minimum.
+
+    Large terms excuse no slope that would show beside the costs.
+    """
+    scaling, x, piece = face.scaling, point.x, problem.piece(face.saturated)
+    costs, most = _prices(problem, face), larger(standard.tol, 64 * standard.of_costs)
+    roots = jnp.sqrt(jnp.abs(piece.objective.diagonal()))
+    dearest = largest(costs * scaling * is_free(problem, face))
+    ties = smaller(standard.of_costs * (costs + point.of_multipliers), most * costs)
+    ties = smaller(ties, _at_stake(problem, face, point, standard) / scaling)
+    ties += smaller(
+        larger(standard.of_costs, face.rounding) * roots * inner(roots, jnp.abs(x)),
+        jnp.where(dearest > 0, proximal_weight(x.dtype) * dearest / scaling, jnp.inf),
+    )
+    # A heavy proximal term shrinks the drift, until it is lost in the rounding of the step.
+    lost = noise(x.dtype) * largest(face.factor.regularisation(step.dx, step.du)[0] * scaling)
+    shows = (lost <= largest(ties * scaling * is_free(problem, face))) | (dearest == 0)
+
+    drift = step.drift
+    length, extent = largest(drift / scaling), largest(x / scaling)
+    d = drift / jnp.where(length > 0, length, 1)
+    slope = jnp.abs(inner(d, point.dual))
+    is_tie = slope <= inner(jnp.abs(d), ties) + epsilon(x.dtype) * inner(
+        jnp.abs(d), jnp.abs(point.dual)
+    )
+    is_tie |= inner(jnp.abs(d), costs + point.of_Q) == 0
+
+    curvature = inner(d, piece.objective.times(d))
+    stiffest = largest(roots * scaling) ** 2
+    flat = 4 * problem.objective.curvature_rounding(face.rounding) * stiffest
+    is_flat = curvature <= flat * inner(jnp.abs(d), 1 / scaling) ** 2
+    return shows & is_tie & (is_flat | (slope <= least_error(x.dtype) * extent * curvature))
+
+
+def _prices(problem: Stacked, face: Face) -> Vector:
+    """The sizes of the linear costs, with those of the soft constraints that are violated."""
+    if face.saturated is None:
+        return jnp.abs(problem.c)
+    return jnp.abs(problem.c) + problem.combined_sizes(problem.capped(face.saturated))
+
+
+def _nearer_limit(problem: Stacked, point: Residual) -> PerConstraint:
+    """Its size."""
+    values = point.values.high
+    is_upper = values - problem.lower > problem.upper - values
+    return jnp.abs(jnp.where(is_upper, problem.upper, problem.lower))
+
+
+def _at_stake(problem: Stacked, face: Face, point: Residual, standard: Standard) -> Scalar:
+    """The slope that is slight beside those that decide x, which an offset in c is not among."""
+    presses = jnp.where(problem.is_equality, 0, point.multipliers.high) * face.norms
+    size = larger(largest(point.of_Q * face.scaling), largest(presses))
+    is_strict = (size > 0) & (standard.of_costs <= tie_rounding(size.dtype))
+    return jnp.where(is_strict, standard.tol * size, jnp.inf)

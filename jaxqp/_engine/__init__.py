@@ -1,1 +1,0 @@
-"""What the engines share: their task, their result, and how a failure is reported."""

@@ -1,1 +1,0 @@
-"""The engine for structured problems, whose KKT system is cheap for any working set."""

@@ -1,0 +1,1 @@
+"""How a failure reaches the user."""
