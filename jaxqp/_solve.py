@@ -207,12 +207,14 @@ def solve_checked(
     smoothing: ArrayLike,
     mesh: Mesh | None,
     throw: bool,
+    **details: Any,
 ) -> Solution:
     warn_if_triangular(qp.Q)
     given, (qp, method) = qp, route(qp, solver)
     start, mu = read_warm_start(warm_start, qp), read_barrier(smoothing, qp.c.dtype)
     solution = solve_batch(qp, start, mu, method, read_mesh(mesh))
-    return report(solution, solution.status, throw=throw, problem=given, solver=method)
+    details = {"problem": given} | details  # what a message is about
+    return report(solution, solution.status, throw=throw, solver=method, **details)
 
 
 def read_barrier(smoothing: Any, dtype: DTypeLike) -> Scalar | None:

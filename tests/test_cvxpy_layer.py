@@ -25,7 +25,7 @@ cp = pytest.importorskip("cvxpy")
 from .cvxpy_models import MODELS, minimise  # noqa: E402
 
 N, P, M, K = 28, 10, 18, 12
-SOLVE = "jaxqp.nn._cvxpy.layer.solve_batch"
+SOLVE = "jaxqp._solve.solve_batch"
 NEWER = ("covariance_as_a_parameter", "fit_with_a_prior", "bounds_attribute_with_parameters")
 pytestmark = pytest.mark.filterwarnings("ignore:.*(sparse CVXPY|SCIPY backend)")
 

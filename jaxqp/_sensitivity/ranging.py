@@ -22,9 +22,8 @@ def ranges_of(data: Data, result: Result) -> dict[str, Array]:
     """The ranges, and `degenerate`, by their names in `Sensitivity`."""
     problem, layout = stack_as_given(data), Layout.of(data)
     scales, equality = Scales.of(problem, result.scaling), indices(problem.k) < layout.p
-    if (
-        side := pressed(data)
-    ) is not None:  # the two bounds that an infinite cost joins move as one
+    side = pressed(data)
+    if side is not None:  # the two bounds that an infinite cost joins move as one
         equality |= layout.join(None, None, side != 0, jnp.array(False))
     state, rooms = _at_optimum(problem, result, swapped_rows(data), scales)
     of_costs, of_limits = _allowances(problem, layout, equality, scales, state, rooms)

@@ -9,17 +9,14 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..._backend.devices import read_mesh
-from ..._batch import solve_batch
 from ..._derivatives.smoothing import read_smoothing
-from ..._engine.reporting import report
 from ..._methods.base import Method
 from ..._model.calls import with_cures
-from ..._model.data import arrays_of, build, read_warm_start
+from ..._model.data import arrays_of, build
 from ..._model.inputs import as_floats, batch_shape, check_shape
 from ..._model.solution import Solution, Status, WarmStart
-from ..._routing import DENSE_DEFAULT, route
-from ..._solve import QP, read_barrier, read_method
+from ..._routing import DENSE_DEFAULT
+from ..._solve import QP, read_method, solve_checked
 from .._failures import nan_unless
 from .absolute import with_l1_terms
 from .presolve import presolve
@@ -156,14 +153,11 @@ class CvxpyLayer(eqx.Module):
         if settings:
             raise TypeError(f"solve() got an unexpected keyword argument {min(settings)!r}.")
         arrays, c = evaluate(self._program, *self._read(values))
-        given = build(QP, arrays)
-        qp, method = route(given, solver)
-        start = read_warm_start(None if isinstance(warm_start, bool) else warm_start, qp)
-        solution = solve_batch(qp, start, read_barrier(smoothing, c.dtype), method, read_mesh(mesh))
+        qp, start = build(QP, arrays), None if isinstance(warm_start, bool) else warm_start
         # The NaN in c only marks an invalid value, so a message must not give it as the cause.
-        problem, advice = arrays_of(given) | {"c": c}, {Status.INVALID_INPUT: self._invalid()}
-        return report(
-            solution, solution.status, throw=throw, problem=problem, advice=advice, solver=method
+        problem, advice = arrays_of(qp) | {"c": c}, {Status.INVALID_INPUT: self._invalid()}
+        return solve_checked(
+            qp, solver, start, smoothing, mesh, throw, problem=problem, advice=advice
         )
 
     def _invalid(self) -> str:
