@@ -100,10 +100,10 @@ def _headroom(problem: Stacked) -> Scalar:
 
 def _answer(task: Task, result: Result, history: History) -> Answer:
     problem, unfinished = stack(task.data), result.status == RUNNING
-    unit, most = _headroom(problem), float(jnp.finfo(result.x.dtype).max)
+    unit, most = 1 / _headroom(problem), float(jnp.finfo(result.x.dtype).max)
     result = result._replace(
-        x=result.x / unit,
-        multipliers=jnp.clip(result.multipliers / unit, -most, most),
+        x=result.x * unit,
+        multipliers=jnp.clip(result.multipliers * unit, -most, most),
         status=jnp.where(unfinished, Status.INACCURATE, result.status),
     )
     result = settled(problem, _at_kinks(task.layout, problem, result), tol_of(task.method, problem))

@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
@@ -242,7 +243,5 @@ def _integer_like(array: Float[Array, "..."]) -> jnp.dtype:
 
 def irregular(like: Float[Array, " n"]) -> Float[Array, " n"]:
     """Numbers from 1/2 to 1, of either sign, in no pattern that a problem would share."""
-    bits = (lax.iota(jnp.uint32, len(like)) + 7) * jnp.uint32(2654435761)
-    bits = (bits ^ (bits >> 15)) * jnp.uint32(2246822519)
-    spread = (bits >> 8).astype(like.dtype) * 2.0**-24 - 0.5
-    return spread + jnp.where(spread < 0, -0.5, 0.5).astype(like.dtype)
+    spread = np.random.RandomState(0).uniform(-0.5, 0.5, len(like))
+    return jnp.asarray(spread + np.copysign(0.5, spread), like.dtype)

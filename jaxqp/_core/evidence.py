@@ -4,22 +4,28 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._backend.control import cond, select, update_if, while_loop
+from .._backend.control import cond, while_loop
 from .._backend.precise import Doubled
-from .._backend.vectors import Flag, Index, every, indices, inner, larger, smaller, some
+from .._backend.vectors import Flag, Index, indices, inner, some
 from .._methods.base import Outcome
 from .._model.solution import RUNNING, Status
 from .._model.stacked import Stacked
 from .._model.structure import Vector
-from .._tolerances import clearly_nonzero, epsilon, forgiven
-from .certificates import conflict_at, descends, normalised
-from .refinement import MAX_PASSES, PLAIN_PASSES, Effort, Goal, Refined, refine
+from .._tolerances import forgiven
+from .certificates import conflict_at, descends, normalised, usable
+from .refinement import MAX_PASSES, PLAIN_PASSES, Effort, Goal, Pass, Refined, measured, refine
 from .shift import Evidence
 from .state import Rounds
 from .structure import Face, PerConstraint, Round
-from .verdict import Standard, allowance, binding_sides, is_near, resolution, violations
+from .verdict import Standard, binding_sides, is_plainly_optimal
 
 DONE = len(Goal)
+
+
+class Glance(NamedTuple):
+    is_optimal: Flag
+    x: Vector
+    multipliers: PerConstraint
 
 
 class _Turn(NamedTuple):
@@ -27,6 +33,19 @@ class _Turn(NamedTuple):
     x: Vector  # this and the next are where its refinement starts
     multipliers: Doubled
     found: Evidence
+
+
+def at_a_glance(round: Round, outcome: Outcome, face: Face, standard: Standard) -> Glance:
+    """Most problems end here, which gains a fifth of their time."""
+    x, own, (of_x, of_multipliers) = outcome.x, outcome.multipliers, face.factor.regularised
+    if own is None or of_multipliers or x.dtype == jnp.float32:
+        return Glance(jnp.array(False), x, face.side)
+    point, step = measured(
+        round.shifted, face, x, Doubled.of(jnp.where(face.side != 0, own, 0)), standard, Pass()
+    )
+    applies = round.is_first & ~of_x & (outcome.status == Status.SOLVED)
+    is_optimal = applies & is_plainly_optimal(round.shifted, face, point, step, standard)
+    return Glance(is_optimal, point.x, point.multipliers.high)
 
 
 def examine(
@@ -41,8 +60,9 @@ def examine(
     centre, moved = state.centre, state.search.moved
     x = centre.x + outcome.x
     own = jnp.zeros_like(face.side) if outcome.multipliers is None else outcome.multipliers
-    u = centre.absorbed.plus(own) if round.is_first is not True else Doubled.of(own)
-    u = u.map(lambda part: jnp.where(face.side != 0, part, 0))
+    counts = (face.side != 0) & jnp.logical_not(round.seeks_feasibility)
+    u = Doubled.of(own) if round.is_first is True else centre.absorbed.plus(own)
+    u = u.map(lambda part: jnp.where(counts, part, 0))
     has_factor = (outcome.status != Status.NONCONVEX) & (outcome.status != Status.INACCURATE)
     has_factor &= state.result.status == RUNNING
     blank = Evidence.blank(x, u)
@@ -84,7 +104,6 @@ def examine(
         return _Turn(goal.astype(jnp.int32), *start, found)
 
     goal = jnp.where(round.seeks_feasibility, Goal.FEASIBILITY, Goal.OPTIMUM)
-    u = select(round.seeks_feasibility, Doubled.of(0 * face.side), u)
     first = _Turn(jnp.where(has_factor, goal, DONE).astype(jnp.int32), x, u, blank)
     return while_loop(lambda turn: turn.goal < DONE, take_turn, first).found
 
@@ -94,43 +113,27 @@ def _suspects(problem: Stacked, face: Face, outcome: Outcome, found: Evidence) -
     high, low = found.values
     above, below = (high - problem.upper) + low, (problem.lower - high) - low
     violated = jnp.where(
-        above > found.allowance, above, jnp.where(below > found.allowance, -below, 0)
+        above > found.verdict.allowance,
+        above,
+        jnp.where(below > found.verdict.allowance, -below, 0),
     )
     own = jnp.where(face.norms > 0, violated / face.norms**2, violated)
-    return jnp.where(some(outcome.farkas != 0), outcome.farkas, own)
+    return usable(problem, jnp.where(some(outcome.farkas != 0), outcome.farkas, own))
 
 
 def _of_point(
     problem: Stacked, face: Face, refined: Refined, standard: Standard, found: Evidence
 ) -> Evidence:
-    """The rounding of a far x may hide a violation, which then shows after the exact step."""
-    point, verdict = refined.point, refined.verdict
-    binding, near = (
-        binding_sides(problem, face, point, standard),
-        is_near(problem, face, point, standard),
-    )
-
-    def sharpened(rough: tuple[PerConstraint, Flag]) -> tuple[PerConstraint, Flag]:
-        most = smaller(rough[0], resolution(problem, face, point, standard))
-        exact = point._replace(values=point.values.plus(problem.values(refined.step.dx)))
-        # The step leaves nothing of a working row's violation, but for its rounding.
-        left = clearly_nonzero(most.dtype) * epsilon(most.dtype) * point.row_terms
-        limit = jnp.where(face.side != 0, larger(most, left), most)
-        return most, rough[1] & every(violations(problem, face, exact) <= limit)
-
-    rough = allowance(problem, face, point, standard), verdict.feasible
-    allowed, feasible = update_if(~near, sharpened, rough)
+    point = refined.point
     return found._replace(
         x=point.x,
         multipliers=point.multipliers,
         dual=point.dual,
         values=point.values,
         row_terms=point.row_terms,
-        allowance=allowed,
-        binding=binding,
-        verdict=verdict._replace(feasible=feasible),
-        is_optimal=refined.passes & feasible,
-        is_near=near,
+        binding=binding_sides(problem, face, point, standard),
+        verdict=refined.verdict,
+        is_optimal=refined.passes,
     )
 
 

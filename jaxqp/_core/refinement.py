@@ -6,13 +6,24 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from .._backend.control import cond, select, update_if, while_loop
+from .._backend.loops import invariant
 from .._backend.precise import Doubled
-from .._backend.vectors import Flag, Index, larger, largest, smaller, some
+from .._backend.vectors import (
+    Flag,
+    Index,
+    Scalar,
+    indices,
+    irregular,
+    larger,
+    largest,
+    smaller,
+    some,
+)
 from .._model.stacked import Stacked
 from .._model.structure import Vector
-from .._tolerances import forgiven, noise
+from .._tolerances import epsilon, forgiven, noise
 from .certificates import is_open, is_recession, usable
-from .residuals import Residual, Step, cancels, newton_step, residual_at, with_rounding
+from .residuals import Residual, Step, cancels, newton_step, residual_at
 from .structure import Face, PerConstraint
 from .verdict import Standard, Verdict, is_free, judge, pressure
 
@@ -37,6 +48,13 @@ class Effort(NamedTuple):
     may_be_precise: bool = True
 
 
+class Pass(NamedTuple):
+    goal: Index | Goal = Goal.OPTIMUM
+    precisely: Flag | bool = False
+    rounding: Scalar | float = 1.0  # the sign of what is added to a plain residual
+    splits: Flag | bool = False  # as in `newton_step`
+
+
 class Refined(NamedTuple):
     point: Residual
     step: Step
@@ -57,8 +75,7 @@ def refine(
     moved: PerConstraint | float = 0.0,
 ) -> Refined:
     """Correct a point until it meets its goal, or no longer gains. The last one is returned."""
-    goal, working = effort.goal, face.side != 0
-    has_multipliers = (goal == Goal.OPTIMUM) | (goal == Goal.FARKAS)
+    goal = effort.goal
 
     def next_pass(last: Refined) -> Refined:
         precisely = effort.may_be_precise and (
@@ -69,29 +86,11 @@ def refine(
             lambda _: _corrected(problem, face, last, standard, goal),
             last.point[:2],
         )
-        x, u = _on_face(problem, face, x, u, standard, goal)
-        closed = working & (goal == Goal.OPTIMUM)
-        point = residual_at(problem, x, u, face.saturated, closed, moved, precisely)
-
-        terms = jnp.abs(problem.c) + point.of_Q + point.of_multipliers
-        rhs = -with_rounding(point.dual, terms * is_free(problem, face), last.number, precisely)
-        shift = -with_rounding(
-            point.beyond(problem.limits(face.side)),
-            _of_rows(problem, point),
-            last.number,
-            precisely,
-        )
-        rhs = jnp.where(goal == Goal.FEASIBILITY, 0, rhs)
         of_x, of_multipliers = face.factor.regularised
-        step = newton_step(
-            face.factor, rhs, jnp.where(working, shift, 0), of_x | (of_multipliers & precisely)
-        )
-        step = step._replace(
-            dx=jnp.where(goal == Goal.FARKAS, 0, step.dx) * is_free(problem, face),
-            du=jnp.where(working & has_multipliers, step.du, 0),
-        )
-
-        verdict = judge(problem, face, point._replace(dual=-rhs), step, standard, precisely)
+        rounding = jnp.where(precisely, 0, 1 - 2 * (last.number % 2)).astype(x.dtype)
+        how = Pass(goal, precisely, rounding, of_x | (of_multipliers & precisely))
+        point, step = measured(problem, face, x, u, standard, how, moved)
+        verdict = judge(problem, face, point, step, standard, precisely)
         passes = cond(
             goal == Goal.OPTIMUM,
             lambda: verdict.is_optimal,
@@ -105,10 +104,17 @@ def refine(
                 ),
             ),
         )
-        gains = _gains(face, last.step, step) & ~(verdict.converged & verdict.balanced)
-        idle = last.idle + (precisely & ~gains & (last.number > 0))
-        is_rough = largest(step.dx / face.scaling) > standard.target * largest(x / face.scaling)
-        is_done = passes & ~(is_rough & precisely & (idle == 0) & (goal == Goal.OPTIMUM))
+        is_idle, is_rough = update_if(
+            precisely,
+            lambda _: (
+                (last.number > 0)
+                & (~_gains(face, last.step, step) | (verdict.converged & verdict.balanced)),
+                largest(step.dx / face.scaling) > noise(x.dtype) * point.extent,
+            ),
+            (jnp.array(False),) * 2,
+        )
+        idle = last.idle + is_idle
+        is_done = passes & ~(is_rough & (idle == 0) & (goal == Goal.OPTIMUM))
         return Refined(point, step, verdict, passes, is_done, last.number + 1, idle)
 
     def goes_on(last: Refined) -> Flag:
@@ -117,10 +123,38 @@ def refine(
     return while_loop(goes_on, next_pass, unrefined(x, multipliers))
 
 
+def measured(
+    problem: Stacked,
+    face: Face,
+    x: Vector,
+    multipliers: Doubled,
+    standard: Standard,
+    how: Pass,
+    moved: PerConstraint | float = 0.0,
+) -> tuple[Residual, Step]:
+    """A plain residual is only known to its rounding. The step shows what that does to x."""
+    (x, extent), goal, working = _on_face(problem, face, x, standard), how.goal, face.side != 0
+    closed, free = working & (goal == Goal.OPTIMUM), is_free(problem, face)
+    point = residual_at(problem, x, multipliers, face.saturated, closed, moved, how.precisely)
+
+    def rounding(terms: Vector) -> Vector:
+        return how.rounding * epsilon(x.dtype) * terms * irregular(terms)
+
+    dual = point.dual + rounding((jnp.abs(problem.c) + point.of_Q + point.of_multipliers) * free)
+    dual = jnp.where(goal == Goal.FEASIBILITY, 0, dual)
+    of_rows = jnp.where(indices(problem.k) < problem.m, point.row_terms, 0)  # a bound has none
+    shift = jnp.where(working, point.beyond(problem.limits(face.side)) + rounding(of_rows), 0)
+    dual, shift = invariant((dual, shift))
+    dx, du, drift = newton_step(face.factor, -dual, -shift, how.splits)
+    dx = jnp.where(goal == Goal.FARKAS, 0, dx) * free
+    du = jnp.where(working & ((goal == Goal.OPTIMUM) | (goal == Goal.FARKAS)), du, 0)
+    return point._replace(dual=dual, extent=extent), Step(dx, du, drift)
+
+
 def unrefined(x: Vector, multipliers: Doubled) -> Refined:
     zeros, nowhere, no = jnp.zeros_like(x), jnp.zeros_like(multipliers.high), jnp.array(False)
-    point = Residual(x, multipliers, zeros, Doubled.of(nowhere), zeros, zeros, nowhere)
-    verdict = Verdict(no, no, no, no, nowhere != 0)
+    point = Residual(x, multipliers, zeros, Doubled.of(nowhere), zeros, zeros, nowhere, zeros[0])
+    verdict = Verdict.blank(nowhere)
     return Refined(point, Step(zeros, nowhere, zeros), verdict, no, no, jnp.int32(0), jnp.int32(0))
 
 
@@ -142,31 +176,20 @@ def _corrected(
     is_zero |= jnp.abs(u.high) * face.norms < larger(
         share * pressure(problem, face, last.point), of_u
     )
+    is_zero |= (goal == Goal.FARKAS) & (usable(problem, u.high) == 0)
     return x, u.map(lambda part: jnp.where(is_zero, 0, part))
 
 
-def _on_face(
-    problem: Stacked, face: Face, x: Vector, u: Doubled, standard: Standard, goal: Index | Goal
-) -> tuple[Vector, Doubled]:
+def _on_face(problem: Stacked, face: Face, x: Vector, standard: Standard) -> tuple[Vector, Scalar]:
     """Working bounds hold exactly, and so do those that x misses by its rounding."""
-    scale = largest(x / face.scaling) * face.scaling
-    x = jnp.where(jnp.abs(x) <= standard.floor * scale, 0, x)
+    extent = largest(x / face.scaling)
+    x = jnp.where(jnp.abs(x) <= standard.floor * extent * face.scaling, 0, x)
     if problem.bounded:
         lower, upper = problem.piece(face.saturated).bounds
         within = smaller(larger(x, lower), upper)
-        rounding = standard.of_rows * scale
-        x = jnp.where(jnp.abs(x - within) <= rounding, within, x)
+        x = jnp.where(jnp.abs(x - within) <= standard.of_rows * extent * face.scaling, within, x)
         x = jnp.where(is_free(problem, face), x, problem.limits(face.side)[problem.m :])
-    if goal is Goal.OPTIMUM:
-        return x, u
-    return x, select(
-        (goal == Goal.FARKAS) & (usable(problem, u.high) == 0), Doubled.of(0 * u.low), u
-    )
-
-
-def _of_rows(problem: Stacked, point: Residual) -> PerConstraint:
-    """A bound's value has no rounding."""
-    return jnp.where(jnp.arange(problem.k) < problem.m, point.row_terms, 0)
+    return x, extent
 
 
 def _gains(face: Face, before: Step, step: Step) -> Flag:

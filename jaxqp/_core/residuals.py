@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._backend.control import cond, repeat, select, update_if
+from .._backend.control import cond, repeat, select
 from .._backend.precise import Doubled
-from .._backend.vectors import Flag, Index, irregular
+from .._backend.vectors import Flag, Index, Scalar
 from .._model.stacked import Saturated, Stacked
 from .._model.structure import Vector
 from .._tolerances import clearly_nonzero, epsilon
@@ -24,6 +24,7 @@ class Residual(NamedTuple):
     of_Q: Vector  # `|Q| |x|`
     of_multipliers: Vector
     row_terms: PerConstraint
+    extent: Scalar | float = 0.0  # of x, in the scaling of a face
 
     def beyond(self, limits: PerConstraint) -> PerConstraint:
         return (self.values.high - limits) + self.values.low
@@ -90,17 +91,6 @@ def residual_at(
         dual = jnp.where(closed[m:], 0, dual)
     of_Q = problem.objective.magnitudes().times(jnp.abs(x))
     return Residual(x, u, dual, values, of_Q, problem.combined_sizes(sizes), row_terms)
-
-
-def with_rounding(residual: Vector, terms: Vector, count: Index, precisely: Flag | bool) -> Vector:
-    """A residual in working precision is only known to this. A step shows what that does to x."""
-    return update_if(
-        not precisely if isinstance(precisely, bool) else ~precisely,
-        lambda residual: (
-            residual + (1 - 2 * (count % 2)) * epsilon(terms.dtype) * terms * irregular(terms)
-        ),
-        residual,
-    )
 
 
 def newton_step(factor: Factor, rhs: Vector, shift: PerConstraint, splits: Flag | bool) -> Step:

@@ -20,7 +20,7 @@ from .._model.layout import Layout
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
 from .._tolerances import half_precision, negligible
-from .evidence import examine
+from .evidence import Glance, at_a_glance, examine
 from .result import Result, WorkingSet
 from .shift import Evidence, origin, recentred, shifted
 from .state import MAX_LEVEL, MAX_ROUNDS, Rounds, Search, standard_of
@@ -50,22 +50,41 @@ def next_round(setup: Setup, given: Stacked, state: Rounds) -> Rounds:
         round = _round(setup, problem, state, repeats)
         outcome, face, history = structure.minimise(method, round, state.history)
     with jax.named_scope("refine"):
-        evidence = examine(problem, round, state, outcome, face, standard, is_quick)
-    with jax.named_scope("judge"):
-        result = _claim(setup, problem, state, outcome, face, evidence)
-    state = state._replace(result=result, history=history)
-    if not repeats:
-        return state
-    with jax.named_scope("advance"):
-        # The factors stay out of the branch, which would copy them.
-        advanced = update_if(
-            result.status == RUNNING,
-            lambda state: _advanced(given, problem, state, outcome, face, evidence, round),
-            state._replace(result=result._replace(face=WorkingSet(result.face.side)), history=None),
-        )
-    side = advanced.result.face.side
-    return advanced._replace(
-        result=advanced.result._replace(face=result.face).with_side(side), history=history
+        glance = at_a_glance(round, outcome, face, standard)
+
+    def look_closer(state: Rounds) -> Rounds:
+        with jax.named_scope("refine"):
+            found = examine(problem, round, state, outcome, face, standard, is_quick)
+        with jax.named_scope("judge"):
+            state = state._replace(result=_claim(setup, problem, state, outcome, found))
+        with jax.named_scope("advance"):
+            return update_if(
+                repeats and state.result.status == RUNNING,
+                lambda state: _advanced(given, problem, state, outcome, face, found, round),
+                state,
+            )
+
+    # The factors stay out of the branch, which would copy them.
+    state = state._replace(result=_on(face, glance, state.result, outcome), history=None)
+    state = update_if(state.result.status != Status.SOLVED, look_closer, state)
+    if not method.takes_structure:
+        result = state.result._replace(face=face.factor.basis).with_side(state.result.face.side)
+        state = state._replace(result=result)
+    return state._replace(history=history)
+
+
+def _on(face: Face, glance: Glance, last: Result, outcome: Outcome) -> Result:
+    return last._replace(
+        x=glance.x,
+        multipliers=glance.multipliers,
+        saturated=face.saturated,
+        face=WorkingSet(face.side),
+        scaling=face.scaling,
+        regularised=jnp.asarray(face.factor.regularised[0]),
+        binding=face.side,
+        degenerate=jnp.array(False),
+        status=jnp.where(glance.is_optimal & (last.status == RUNNING), Status.SOLVED, last.status),
+        steps=last.steps + outcome.steps,
     )
 
 
@@ -95,18 +114,13 @@ def _round(setup: Setup, problem: Stacked, state: Rounds, repeats: bool) -> Roun
 
 
 def _claim(
-    setup: Setup, problem: Stacked, state: Rounds, outcome: Outcome, face: Face, found: Evidence
+    setup: Setup, problem: Stacked, state: Rounds, outcome: Outcome, found: Evidence
 ) -> Result:
     """The round's result. Its status stays RUNNING unless the evidence settles it."""
-    last, search = state.result, state.search
-    steps, is_feasible = (
-        last.steps + outcome.steps,
-        search.is_feasible | _shows_feasibility(search, found),
-    )
+    last, search, budget = state.result, state.search, step_budget(setup.method, problem)
+    is_feasible = search.is_feasible | _shows_feasibility(search, found)
     has_ray = found.is_descent | some(last.ray != 0)
-    out_of_steps = (outcome.status == Status.MAX_STEPS) & (
-        steps >= step_budget(setup.method, problem)
-    )
+    out_of_steps = (outcome.status == Status.MAX_STEPS) & (last.steps >= budget)
     status = status_of(
         (last.status != RUNNING, last.status),
         (outcome.status == Status.NONCONVEX, Status.NONCONVEX),
@@ -117,28 +131,20 @@ def _claim(
         (search.number >= MAX_ROUNDS, Status.INACCURATE),
     )
     x = jnp.where(status == Status.MAX_STEPS, state.centre.x + outcome.x, found.x)
-    return Result(
-        jnp.where((last.status == RUNNING) & (status != Status.NONCONVEX), x, 0),
-        found.multipliers.high,
-        face.saturated,
-        face.factor.basis if last.has_basis else WorkingSet(face.side),
-        face.scaling,
-        jnp.asarray(face.factor.regularised[0]),
-        found.binding,
-        some(found.binding != face.side),
-        status,
-        steps,
-        jnp.where(
-            last.status == RUNNING,
-            jnp.where(status == Status.INFEASIBLE, found.farkas, 0),
-            last.farkas,
-        ),
-        jnp.where(found.is_descent, found.ray, last.ray),
+    farkas = jnp.where(status == Status.INFEASIBLE, found.farkas, 0)
+    return last._replace(
+        x=jnp.where((last.status == RUNNING) & (status != Status.NONCONVEX), x, 0),
+        multipliers=found.multipliers.high,
+        binding=found.binding,
+        degenerate=some(found.binding != last.face.side),
+        status=status,
+        farkas=jnp.where(last.status == RUNNING, farkas, last.farkas),
+        ray=jnp.where(found.is_descent, found.ray, last.ray),
     )
 
 
 def _shows_feasibility(search: Search, found: Evidence) -> Flag:
-    return found.verdict.feasible & (found.is_near | search.seeks_feasibility)
+    return found.verdict.feasible & (found.verdict.near | search.seeks_feasibility)
 
 
 def _advanced(
@@ -160,7 +166,7 @@ def _advanced(
     is_feasible = (
         search.is_feasible | shows | every(given.soft | (given.violations(0 * face.side) <= 0))
     )
-    relaxes = found.cancels & (found.is_near | search.seeks_feasibility | is_feasible)
+    relaxes = found.cancels & (found.verdict.near | search.seeks_feasibility | is_feasible)
     slope, terms = inner(given.c, found.ray), inner(jnp.abs(given.c), jnp.abs(found.ray))
     cancel = (jnp.abs(slope) <= half_precision(dtype) * terms) | some(given.soft)
     ties = found.recedes & ~found.is_descent & cancel & ~search.forgives_costs

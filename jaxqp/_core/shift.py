@@ -25,11 +25,9 @@ class Evidence(NamedTuple):
     dual: Vector
     values: Doubled
     row_terms: PerConstraint
-    allowance: PerConstraint
     binding: PerConstraint
     verdict: Verdict
     is_optimal: Flag
-    is_near: Flag
     ray: Vector
     recedes: Flag  # the ray keeps every constraint
     is_descent: Flag  # and the objective plainly falls along it
@@ -41,8 +39,8 @@ class Evidence(NamedTuple):
     @staticmethod
     def blank(x: Vector, u: Doubled) -> "Evidence":
         zeros, none, no = jnp.zeros_like(x), jnp.zeros_like(u.high), jnp.array(False)
-        point = x, u, zeros, Doubled.of(none), none, none, none, Verdict(no, no, no, no, none != 0)
-        return Evidence(*point, no, no, zeros, no, no, none, no, no, none)
+        point = x, u, zeros, Doubled.of(none), none, none, Verdict.blank(none)
+        return Evidence(*point, no, zeros, no, no, none, no, no, none)
 
 
 class Centre(NamedTuple):
@@ -110,7 +108,7 @@ def recentred(
 
     slopes = jnp.where(verdict.level, last.slopes, errors)
     values = found.values.plus(-relaxation)
-    centre = Centre(jnp.array(True), found.x, absorbed, c, values, slopes, found.allowance / 2)
+    centre = Centre(jnp.array(True), found.x, absorbed, c, values, slopes, verdict.allowance / 2)
     side = jnp.where(
         stays,
         jnp.where((u.high != 0) & (problem.lower == problem.upper), jnp.sign(u.high), face.side),

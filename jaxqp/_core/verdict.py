@@ -37,7 +37,6 @@ class Standard(NamedTuple):
     of_rows: Scalar | float  # the rounding that a violation may be put down to
     of_costs: Scalar | float  # the same for a slope
     floor: Scalar | float  # the share of a vector's largest entry that counts as nothing
-    of_dependent: float = 0.0  # as `of_rows`, for an equality that the working set implies
 
     @staticmethod
     def of(tol: float, like: Vector) -> "Standard":
@@ -52,11 +51,18 @@ class Verdict(NamedTuple):
     feasible: Flag
     balanced: Flag  # the dual residual is small
     level: Flag  # nothing leads downhill within the face
+    near: Flag  # the rounding of x hides no conflict between the limits
     misplaced: Bool[Array, " k"]  # the multipliers that may be out of their range
+    allowance: PerConstraint  # the violations that are only rounding
 
     @property
     def is_optimal(self) -> Flag:
         return self.converged & self.feasible & self.balanced & self.level & ~some(self.misplaced)
+
+    @staticmethod
+    def blank(like: PerConstraint) -> "Verdict":
+        no, none = jnp.array(False), jnp.zeros_like(like)
+        return Verdict(no, no, no, no, no, none != 0, none)
 
 
 def judge(
@@ -67,42 +73,103 @@ def judge(
     standard: Standard,
     precisely: Flag | bool,
 ) -> Verdict:
-    x, scaling, dtype = point.x, face.scaling, point.x.dtype
-    costs = jnp.abs(problem.c)
-    own_terms, extent = costs + point.of_Q, largest(x / scaling)
-
-    # Entry by entry, and also as the objective weighs them, which no choice of units changes.
-    least = jnp.where(x == 0, 4 * standard.of_rows, 0) + least_error(dtype)
-    errors = jnp.abs(step.dx) - standard.tol * jnp.abs(x) - largest(step.drift / scaling) * scaling
-    converged = every(errors <= least * extent * scaling + underflow(dtype))
-    converged &= inner(own_terms, jnp.where(x == 0, 0, errors)) <= 0
-
-    feasible = every(violations(problem, face, point) <= allowance(problem, face, point, standard))
-    largest_term = pressure(problem, face, point)
-    drifting = 2 * jnp.abs(face.factor.regularisation(step.drift, step.du)[0])  # see `level`
-    rounding = standard.target * (own_terms + point.of_multipliers) + drifting
-    rounding += standard.floor * largest_term / scaling
-    # Multipliers that cancel each other may be of any size, but the objective has to show.
-    own = largest((_prices(problem, face) + point.of_Q) * scaling * is_free(problem, face))
-    most = jnp.where(own > 0, larger(standard.tol, proximal_weight(dtype)) * own / scaling, jnp.inf)
-    balanced = every(jnp.abs(point.dual) <= smaller(rounding, most) + underflow(dtype))
-
-    # No large term excuses a multiplier that would show beside the least cost.
-    least_cost = smallest(jnp.where(costs > 0, costs * scaling, jnp.inf))
-    slight = smaller(standard.of_costs * largest_term, standard.target * least_cost)
-    slight = smaller(slight, _at_stake(problem, face, point, standard))
-    u, doubt = (
-        point.multipliers.high + step.du,
-        jnp.where(precisely, clearly_nonzero(dtype), 2).astype(dtype),
-    )
-    misplaced = ~(excess(problem, face, u, doubt * jnp.abs(step.du)) * face.norms <= slight)
-
+    u = point.multipliers.high + step.du
+    doubt = jnp.where(precisely, clearly_nonzero(u.dtype), 2).astype(u.dtype) * jnp.abs(step.du)
+    misplaced = _misplaced(problem, face, point, excess(problem, face, u, doubt), standard)
+    converged = _has_converged(problem, face, point, step, standard, precisely)
+    feasible, near, allowed = _feasibility(problem, face, point, step, standard)
+    balanced = _is_balanced(problem, face, point, step, standard)
     level = update_if(
         face.factor.regularised[0],
         lambda _: _is_level(problem, face, point, step, standard),
         jnp.array(True),
     )
-    return Verdict(converged, feasible, balanced, level, misplaced & (face.side != 0))
+    return Verdict(converged, feasible, balanced, level, near, misplaced, allowed)
+
+
+def is_plainly_optimal(
+    problem: Stacked, face: Face, point: Residual, step: Step, standard: Standard
+) -> Flag:
+    """A stricter and cheaper test, for a factor without regularisation."""
+    x, errors, values = point.x, jnp.abs(step.dx), point.values.high
+    own_terms = jnp.abs(problem.c) + point.of_Q
+    of_x = errors <= least_error(x.dtype) * point.extent * face.scaling
+    of_x &= jnp.abs(point.dual) <= standard.target * own_terms
+    of_x = every(of_x) & (inner(own_terms, errors - standard.tol * jnp.abs(x)) <= 0)
+    rounding, limits = standard.of_rows * point.row_terms, problem.limits(face.side)
+    holds = (jnp.abs(values - limits) <= rounding) & (rounding <= standard.tol * jnp.abs(limits))
+    holds &= excess(problem, face, point.multipliers.high, 3 * jnp.abs(step.du)) <= 0
+    room = -problem.piece(face.saturated).violations(values)
+    is_inside = room > _touching(standard, point)
+    return of_x & every(jnp.where(face.side != 0, holds, is_inside))
+
+
+def _has_converged(
+    problem: Stacked,
+    face: Face,
+    point: Residual,
+    step: Step,
+    standard: Standard,
+    precisely: Flag | bool,
+) -> Flag:
+    """Entry by entry, and also as the objective weighs them, which no choice of units changes.
+
+    With plain residuals the step only samples the error, and so has to be smaller.
+    """
+    x, scaling, dtype = point.x, face.scaling, point.x.dtype
+    least = jnp.where(x == 0, 4 * standard.of_rows, 0) + least_error(dtype)
+    errors, own = jnp.abs(step.dx) - largest(step.drift / scaling) * scaling, standard.tol * abs(x)
+    is_small = errors - precisely * own <= least * point.extent * scaling + underflow(dtype)
+    weighed = inner(jnp.abs(problem.c) + point.of_Q, jnp.where(x == 0, 0, errors - own))
+    return every(is_small) & (weighed <= 0)
+
+
+def _is_balanced(
+    problem: Stacked, face: Face, point: Residual, step: Step, standard: Standard
+) -> Flag:
+    scaling, dtype = face.scaling, point.x.dtype
+    drifting = 2 * jnp.abs(face.factor.regularisation(step.drift, step.du)[0])  # see `_is_level`
+    rounding = standard.target * (jnp.abs(problem.c) + point.of_Q + point.of_multipliers) + drifting
+    rounding += standard.floor * pressure(problem, face, point) / scaling
+    # Multipliers that cancel each other may be of any size, but the objective has to show.
+    own = largest((_prices(problem, face) + point.of_Q) * scaling * is_free(problem, face))
+    most = jnp.where(own > 0, larger(standard.tol, proximal_weight(dtype)) * own / scaling, jnp.inf)
+    return every(jnp.abs(point.dual) <= smaller(rounding, most) + underflow(dtype))
+
+
+def _misplaced(
+    problem: Stacked, face: Face, point: Residual, excess: PerConstraint, standard: Standard
+) -> Bool[Array, " k"]:
+    """No large term excuses a multiplier that would show beside the least cost."""
+    least_cost = smallest(jnp.where(problem.c != 0, jnp.abs(problem.c) * face.scaling, jnp.inf))
+    slight = smaller(
+        standard.of_costs * pressure(problem, face, point), standard.target * least_cost
+    )
+    slight = smaller(slight, _at_stake(problem, face, point, standard))
+    return ~(excess * face.norms <= slight) & (face.side != 0)
+
+
+def _feasibility(
+    problem: Stacked, face: Face, point: Residual, step: Step, standard: Standard
+) -> tuple[Flag, Flag, PerConstraint]:
+    """As in `Verdict`. The rounding of a far x may hide a violation, which the step then shows."""
+    allowed, over = _allowance(problem, face, point, standard), violations(problem, face, point)
+    rounding, resolved = (
+        standard.of_rows * point.row_terms,
+        _resolution(problem, face, point, standard),
+    )
+    near = ~some(jnp.where(over >= -rounding, larger(rounding, over), 0) > resolved)
+
+    def sharpened(rough: tuple[PerConstraint, Flag]) -> tuple[PerConstraint, Flag]:
+        most = smaller(rough[0], resolved)
+        exact = point._replace(values=point.values.plus(problem.values(step.dx)))
+        # The step leaves nothing of a working row's violation, but for its rounding.
+        left = clearly_nonzero(most.dtype) * epsilon(most.dtype) * point.row_terms
+        limit = jnp.where(face.side != 0, larger(most, left), most)
+        return most, rough[1] & every(violations(problem, face, exact) <= limit)
+
+    allowed, feasible = update_if(~near, sharpened, (allowed, every(over <= allowed)))
+    return feasible, near, allowed
 
 
 def violations(problem: Stacked, face: Face, point: Residual) -> PerConstraint:
@@ -113,16 +180,11 @@ def violations(problem: Stacked, face: Face, point: Residual) -> PerConstraint:
     return jnp.where(problem.priceless, 0, larger(point.beyond(upper), -point.beyond(lower)))
 
 
-def allowance(problem: Stacked, face: Face, point: Residual, standard: Standard) -> PerConstraint:
+def _allowance(problem: Stacked, face: Face, point: Residual, standard: Standard) -> PerConstraint:
     """The violation that is only rounding, and also slight beside the row's own terms."""
-    spread = face.norms * largest(point.x / face.scaling)
+    spread = face.norms * point.extent
     rounding = standard.of_rows * (2 * point.row_terms + smaller(spread, 16 * point.row_terms))
     own = larger(standard.tol, 2 * standard.of_rows) * point.row_terms
-    if standard.of_dependent:
-        implied = problem.is_equality & (face.side == 0)
-        rounding, own = (
-            v + implied * standard.of_dependent * point.row_terms for v in (rounding, own)
-        )
     limit = _nearer_limit(problem, point)
     floor = smaller(standard.floor * spread, jnp.where(limit > 0, standard.tol * limit, jnp.inf))
     return smaller(rounding, own) + floor + underflow(spread.dtype)
@@ -154,7 +216,7 @@ def binding_sides(
     problem: Stacked, face: Face, point: Residual, standard: Standard
 ) -> PerConstraint:
     """The side of each constraint that x meets, and that would resist if x went beyond it."""
-    near = larger(least_error(point.x.dtype), standard.of_rows) * point.row_terms
+    near = _touching(standard, point)
     at_upper, at_lower = (jnp.abs(point.beyond(v)) <= near for v in (problem.upper, problem.lower))
     side = jnp.where(at_upper, 1, -at_lower.astype(near.dtype))
     is_idle = (
@@ -163,14 +225,12 @@ def binding_sides(
     return jnp.where(face.side != 0, face.side, jnp.where(is_idle, 0, side))
 
 
-def is_near(problem: Stacked, face: Face, point: Residual, standard: Standard) -> Flag:
-    """Whether a point is so near that its rounding hides no conflict between the limits."""
-    rounding, over = standard.of_rows * point.row_terms, problem.violations(point.values.high)
-    doubt = jnp.where(over >= -rounding, larger(rounding, over), 0)
-    return ~some(doubt > resolution(problem, face, point, standard))
+def _touching(standard: Standard, point: Residual) -> PerConstraint:
+    """The distance from a limit within which a constraint binds."""
+    return larger(least_error(point.x.dtype), standard.of_rows) * point.row_terms
 
 
-def resolution(problem: Stacked, face: Face, point: Residual, standard: Standard) -> PerConstraint:
+def _resolution(problem: Stacked, face: Face, point: Residual, standard: Standard) -> PerConstraint:
     """The violation that is slight beside the limits, which no far x can make larger."""
     norms, counts = face.norms, ~problem.soft & (face.norms > 0)
     reach = largest(jnp.where(counts, larger(larger(problem.lower, -problem.upper), 0) / norms, 0))
@@ -203,7 +263,7 @@ def _is_level(
     shows = (lost <= largest(ties * scaling * is_free(problem, face))) | (dearest == 0)
 
     drift = step.drift
-    length, extent = largest(drift / scaling), largest(x / scaling)
+    length, extent = largest(drift / scaling), point.extent
     d = drift / jnp.where(length > 0, length, 1)
     slope = jnp.abs(inner(d, point.dual))
     is_tie = slope <= inner(jnp.abs(d), ties) + epsilon(x.dtype) * inner(

@@ -49,7 +49,8 @@ class CostFactor(NamedTuple):
 
 class Shared(NamedTuple):
     basis: Basis  # of the equalities
-    norms: Float[Array, " k"]
+    norms: Float[Array, " k"]  # as in `Factors`
+    scaled_norms: Float[Array, " k"]  # as in `Face`
     matrices: Survey
     cost: CostFactor  # without its directions, which the basis replaces
 
@@ -119,9 +120,11 @@ def add_equalities(
     basis = with_padding_slots(_first_basis(cost, layout), layout.n)
     if layout.p:
         basis = repeat(layout.p, add_next, basis)
-    return Shared(
-        basis, norms, survey(row_map, cost.column_sums), cost._replace(directions=cost.scaling)
+    scaled, matrices = (
+        row_norms(row_map, cost.scaling, layout.bounded),
+        survey(row_map, cost.column_sums),
     )
+    return Shared(basis, norms, scaled, matrices, cost._replace(directions=cost.scaling))
 
 
 def _first_basis(cost: CostFactor, layout: Layout) -> Basis:
@@ -139,7 +142,7 @@ def _first_basis(cost: CostFactor, layout: Layout) -> Basis:
 
 
 def shared_factors(problem: Stacked, shared: Shared, pivot_tol: Scalar) -> Factors:
-    basis, norms, _, cost = shared
+    basis, norms, _, _, cost = shared
     factors = Factors(
         basis, cost.weights, norms, pivot_tol, cost.spread, None, noise(norms.dtype) * norms
     )

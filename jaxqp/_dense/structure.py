@@ -69,7 +69,9 @@ class Dense(NamedTuple):
 
         problem = round.shifted
         hessian = problem.piece(outcome.saturated).objective.times
-        factor, norms = BasisFactor(outcome.basis, hessian, fresh.weights), problem.norms(scaling)
+        factor = BasisFactor(outcome.basis, hessian, fresh.weights)
+        is_own = not method.takes_factors or round.is_later
+        norms = update_if(is_own, lambda _: problem.norms(scaling), self.shared.scaled_norms)
         face = Face(factor, outcome.side, outcome.saturated, scaling, norms, fresh.rounding)
         return outcome, face, history
 

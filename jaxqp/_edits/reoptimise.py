@@ -17,7 +17,7 @@ from .._backend.vectors import Flag, Index, first, gather, indices, take
 from .._core.refinement import MAX_PASSES, PLAIN_PASSES, Effort, Goal, refine
 from .._core.result import Result
 from .._core.screen import screen
-from .._core.verdict import Standard, is_near
+from .._core.verdict import Standard
 from .._homotopy.claims import face_of, proved_infeasible, proved_unbounded, result_at
 from .._homotopy.line import HomotopyState, Line, by_limit
 from .._homotopy.step import initial_state, step
@@ -26,7 +26,7 @@ from .._linalg.basis import Basis
 from .._methods.base import Method, step_budget, tol_of, usual_budget
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Saturated, Stacked
-from .._tolerances import forgiven, noise
+from .._tolerances import noise
 
 BUDGET_SHARE = 4  # an edit that cycles leaves the rest of the steps for a fresh solve
 
@@ -202,11 +202,10 @@ def _refined(
     # Refinement does not reach the rounding that x has gathered along flat directions.
     x = jnp.where(jnp.abs(state.x) <= noise(dtype) * state.extent * scaling, 0, state.x)
     face, standard = face_of(problem, state.basis, saturated, scaling), Standard.of(tol, x)
-    standard = standard._replace(of_dependent=forgiven(x.dtype))
     effort = Effort(Goal.OPTIMUM, PLAIN_PASSES, jnp.where(finished, MAX_PASSES, 0))
     refined = refine(problem, face, x, Doubled.of(state.multipliers), standard, effort)
     result = result_at(problem, face, refined.point, state.status, state.steps)
-    passes = refined.passes & is_near(problem, face, refined.point, standard)
+    passes = refined.passes & refined.verdict.near
     return result, passes & is_sound(problem, state.basis, scales)
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from .._backend.precise import Doubled
 from .._backend.vectors import Flag, Index, largest, some
-from .._core.certificates import conflict_at, descends, normalised
+from .._core.certificates import conflict_at, descends, normalised, usable
 from .._core.refinement import Effort, Goal, refine
 from .._core.residuals import Residual
 from .._core.result import Result
@@ -59,7 +59,7 @@ def proved_infeasible(
     problem: Stacked, basis: Basis, scaling: Vector, farkas: PerConstraint, x: Vector
 ) -> tuple[PerConstraint, Flag]:
     """The proof after refinement, and whether it stands beside the rounding of the rows at x."""
-    cone, start = problem.scaled(0), Doubled.of(normalised(farkas))
+    cone, start = problem.scaled(0), Doubled.of(normalised(usable(problem, farkas)))
     face = face_of(cone, basis, None, scaling)
     refined = refine(cone, face, jnp.zeros_like(x), start, _usual(x), Effort(Goal.FARKAS))
     return conflict_at(problem, refined.point, x)[:2]
