@@ -44,7 +44,9 @@ def conflict_at(problem: Stacked, point: Residual, x: Vector) -> Conflict:
     farkas, left = point.multipliers.high, is_open(point)
     doubt = inner(jnp.where(left, 0, jnp.abs(point.dual)), jnp.abs(x))
     if problem.bounded:
-        closed = farkas - jnp.pad(jnp.where(left, point.dual, 0), (problem.m, 0))
+        of_rows, of_bounds = jnp.split(farkas, [problem.m])
+        of_bounds = jnp.where(left, -problem.row_map.transposed_times(of_rows), of_bounds)
+        closed = jnp.concatenate([of_rows, of_bounds])
         farkas = usable(problem, closed)
         left &= (farkas != closed)[problem.m :]
     rounding = _rounding_of_limits(problem, farkas, problem.sizes(jnp.abs(x)))

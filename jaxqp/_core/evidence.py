@@ -147,6 +147,7 @@ def _of_certificate(problem: Stacked, refined: Refined, goal: Index, found: Evid
     cancels, sizes = refined.passes & ~is_ray, jnp.abs(farkas)
     is_conflict &= ~is_ray
     rounding += forgiven(ray.dtype) * found.row_terms * (farkas != 0)
+    rounding = jnp.minimum(rounding, found.verdict.resolution)
     rounding = jnp.where(indices(problem.k) < problem.m, rounding, 0)  # bounds stay exact
     violation = inner(farkas, (found.values.high - problem.limits(farkas)) + found.values.low)
     share = jnp.clip(violation / inner(sizes, rounding), 0, 4)

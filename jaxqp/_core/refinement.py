@@ -148,7 +148,7 @@ def measured(
     dx, du, drift = newton_step(face.factor, -dual, -shift, how.splits)
     dx = jnp.where(goal == Goal.FARKAS, 0, dx) * free
     du = jnp.where(working & ((goal == Goal.OPTIMUM) | (goal == Goal.FARKAS)), du, 0)
-    return point._replace(dual=dual, extent=extent), Step(dx, du, drift)
+    return point._replace(dual=dual, extent=extent), Step(dx, du, drift * free)
 
 
 def unrefined(x: Vector, multipliers: Doubled) -> Refined:

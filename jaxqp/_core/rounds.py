@@ -168,7 +168,7 @@ def _advanced(
     )
     relaxes = found.cancels & (found.verdict.near | search.seeks_feasibility | is_feasible)
     slope, terms = inner(given.c, found.ray), inner(jnp.abs(given.c), jnp.abs(found.ray))
-    cancel = (jnp.abs(slope) <= half_precision(dtype) * terms) | some(given.soft)
+    cancel = (jnp.abs(slope) < half_precision(dtype) * terms) | some(given.soft)
     ties = found.recedes & ~found.is_descent & cancel & ~search.forgives_costs
     in_doubt = (
         ~is_feasible

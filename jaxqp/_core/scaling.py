@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._backend.control import while_loop
 from .._backend.vectors import Index, Scalar, inner, largest, power_of_two, smallest
@@ -37,13 +37,18 @@ class Equilibration(NamedTuple):
 
 
 def equilibrate(problem: Stacked) -> Equilibration:
-    scaling = _balance(problem)
-    norms = problem.norms(scaling)
+    scaling, is_lone = _balance(problem)
     slope, curvature = (
         largest(problem.c * scaling),
         largest(problem.objective.diagonal() * scaling**2),
     )
-    extent = _extent(problem, norms, jnp.where(curvature > 0, slope / curvature, 0))
+    tied = problem.norms(jnp.where(is_lone, 0, scaling))
+    extent = _extent(problem, tied, jnp.where(curvature > 0, slope / curvature, 0))
+    # A variable that nothing ties to the others is measured by how far its limits push it.
+    pushes = jnp.maximum(problem.violations(0 * tied), 0) / problem.norms(1 + 0 * scaling) ** 2
+    own = problem.combined_sizes(jnp.where((tied == 0) & (pushes < jnp.inf), pushes, 0))
+    scaling = jnp.where(is_lone & (own > 0), power_of_two(own / extent), scaling)
+    norms = problem.norms(scaling)
 
     widest = _widest(scaling)
     size = _if_extreme(jnp.minimum(extent, widest / largest(scaling)))
@@ -77,8 +82,11 @@ def _extent(problem: Stacked, norms: Float[Array, " k"], to_minimum: Scalar) -> 
     return mean
 
 
-def _balance(problem: Stacked) -> Float[Array, " n"]:
-    """Sinkhorn's iteration on the rows' magnitudes, with two more rows for the objective."""
+def _balance(problem: Stacked) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
+    """Sinkhorn's iteration on the rows' magnitudes, with two more rows for the objective.
+
+    It also marks the variables that have no cost, and share no row with another.
+    """
     roots = jnp.sqrt(jnp.abs(problem.objective.diagonal()))
     of_objective, m = jnp.stack([roots, jnp.abs(problem.c)]), problem.m
 
@@ -112,7 +120,8 @@ def _balance(problem: Stacked) -> Float[Array, " n"]:
         (jnp.ones_like(roots), jnp.ones_like(roots[0]), jnp.int32(0)),
     )
     scaling = power_of_two(scaling)
-    return jnp.where(largest(scaling) > 16 * smallest(scaling), scaling, 1)
+    is_lone = (per_column == 0) & (roots == 0) & (problem.c == 0)
+    return jnp.where(largest(scaling) > 16 * smallest(scaling), scaling, 1), is_lone
 
 
 def _if_extreme(size: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -102,11 +102,10 @@ def recentred(
             verdict.misplaced & (2 * jnp.abs(u.high) > problem.caps), jnp.sign(u.high), saturated
         )
         kept = jnp.where(face.side != 0, smaller(larger(kept, -problem.caps), problem.caps), kept)
-    kept = jnp.where(
-        verdict.misplaced & (face.side * kept < 0) & ~(problem.lower == problem.upper), 0, kept
-    )
+    kept = jnp.where((face.side * kept < 0) & (problem.lower != problem.upper), 0, kept)
 
-    slopes = jnp.where(verdict.level, last.slopes, errors)
+    is_held_back = ~verdict.level & verdict.feasible & last.is_later
+    slopes = jnp.where(is_held_back, errors, last.slopes)
     values = found.values.plus(-relaxation)
     centre = Centre(jnp.array(True), found.x, absorbed, c, values, slopes, verdict.allowance / 2)
     side = jnp.where(

@@ -54,6 +54,7 @@ class Verdict(NamedTuple):
     near: Flag  # the rounding of x hides no conflict between the limits
     misplaced: Bool[Array, " k"]  # the multipliers that may be out of their range
     allowance: PerConstraint  # the violations that are only rounding
+    resolution: PerConstraint  # those that are slight beside the limits, however far x is
 
     @property
     def is_optimal(self) -> Flag:
@@ -62,7 +63,7 @@ class Verdict(NamedTuple):
     @staticmethod
     def blank(like: PerConstraint) -> "Verdict":
         no, none = jnp.array(False), jnp.zeros_like(like)
-        return Verdict(no, no, no, no, no, none != 0, none)
+        return Verdict(no, no, no, no, no, none != 0, none, none)
 
 
 def judge(
@@ -77,14 +78,14 @@ def judge(
     doubt = jnp.where(precisely, clearly_nonzero(u.dtype), 2).astype(u.dtype) * jnp.abs(step.du)
     misplaced = _misplaced(problem, face, point, excess(problem, face, u, doubt), standard)
     converged = _has_converged(problem, face, point, step, standard, precisely)
-    feasible, near, allowed = _feasibility(problem, face, point, step, standard)
+    feasible, near, *allowed = _feasibility(problem, face, point, step, standard)
     balanced = _is_balanced(problem, face, point, step, standard)
     level = update_if(
         face.factor.regularised[0],
         lambda _: _is_level(problem, face, point, step, standard),
         jnp.array(True),
     )
-    return Verdict(converged, feasible, balanced, level, near, misplaced, allowed)
+    return Verdict(converged, feasible, balanced, level, near, misplaced, *allowed)
 
 
 def is_plainly_optimal(
@@ -128,9 +129,11 @@ def _is_balanced(
     problem: Stacked, face: Face, point: Residual, step: Step, standard: Standard
 ) -> Flag:
     scaling, dtype = face.scaling, point.x.dtype
+    terms = jnp.abs(problem.c) + point.of_Q + point.of_multipliers
+    spread = (standard.floor > 0) * pressure(problem, face, point) / scaling
     drifting = 2 * jnp.abs(face.factor.regularisation(step.drift, step.du)[0])  # see `_is_level`
-    rounding = standard.target * (jnp.abs(problem.c) + point.of_Q + point.of_multipliers) + drifting
-    rounding += standard.floor * pressure(problem, face, point) / scaling
+    drifting = smaller(drifting, standard.tol * terms + standard.target * spread)
+    rounding = standard.target * terms + standard.floor * spread + drifting
     # Multipliers that cancel each other may be of any size, but the objective has to show.
     own = largest((_prices(problem, face) + point.of_Q) * scaling * is_free(problem, face))
     most = jnp.where(own > 0, larger(standard.tol, proximal_weight(dtype)) * own / scaling, jnp.inf)
@@ -142,16 +145,20 @@ def _misplaced(
 ) -> Bool[Array, " k"]:
     """No large term excuses a multiplier that would show beside the least cost."""
     least_cost = smallest(jnp.where(problem.c != 0, jnp.abs(problem.c) * face.scaling, jnp.inf))
-    slight = smaller(
-        standard.of_costs * pressure(problem, face, point), standard.target * least_cost
-    )
+    largest_term = pressure(problem, face, point)
+    slight = smaller(standard.of_costs * largest_term, standard.target * least_cost)
     slight = smaller(slight, _at_stake(problem, face, point, standard))
-    return ~(excess * face.norms <= slight) & (face.side != 0)
+    # Nor one that would show in any variable's own terms, which no choice of units changes.
+    excess = jnp.where(face.side != 0, excess, 0)
+    terms = jnp.abs(problem.c) + point.of_Q + point.of_multipliers
+    hidden = standard.tol * terms + standard.floor * largest_term / face.scaling
+    slight = jnp.where(every(problem.combined_sizes(larger(excess, 0)) <= hidden), slight, 0)
+    return ~(excess * face.norms <= slight)
 
 
 def _feasibility(
     problem: Stacked, face: Face, point: Residual, step: Step, standard: Standard
-) -> tuple[Flag, Flag, PerConstraint]:
+) -> tuple[Flag, Flag, PerConstraint, PerConstraint]:
     """As in `Verdict`. The rounding of a far x may hide a violation, which the step then shows."""
     allowed, over = _allowance(problem, face, point, standard), violations(problem, face, point)
     rounding, resolved = (
@@ -169,7 +176,7 @@ def _feasibility(
         return most, rough[1] & every(violations(problem, face, exact) <= limit)
 
     allowed, feasible = update_if(~near, sharpened, (allowed, every(over <= allowed)))
-    return feasible, near, allowed
+    return feasible, near, allowed, resolved
 
 
 def violations(problem: Stacked, face: Face, point: Residual) -> PerConstraint:
@@ -186,7 +193,10 @@ def _allowance(problem: Stacked, face: Face, point: Residual, standard: Standard
     rounding = standard.of_rows * (2 * point.row_terms + smaller(spread, 16 * point.row_terms))
     own = larger(standard.tol, 2 * standard.of_rows) * point.row_terms
     limit = _nearer_limit(problem, point)
-    floor = smaller(standard.floor * spread, jnp.where(limit > 0, standard.tol * limit, jnp.inf))
+    is_beyond = (limit > 0) & (
+        larger(point.beyond(problem.upper), -point.beyond(problem.lower)) > 0
+    )
+    floor = smaller(standard.floor * spread, jnp.where(is_beyond, standard.tol * limit, jnp.inf))
     return smaller(rounding, own) + floor + underflow(spread.dtype)
 
 

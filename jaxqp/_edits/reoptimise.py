@@ -26,7 +26,7 @@ from .._linalg.basis import Basis
 from .._methods.base import Method, step_budget, tol_of, usual_budget
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Saturated, Stacked
-from .._tolerances import noise
+from .._tolerances import forgiven, noise
 
 BUDGET_SHARE = 4  # an edit that cycles leaves the rest of the steps for a fresh solve
 
@@ -203,7 +203,11 @@ def _refined(
     x = jnp.where(jnp.abs(state.x) <= noise(dtype) * state.extent * scaling, 0, state.x)
     face, standard = face_of(problem, state.basis, saturated, scaling), Standard.of(tol, x)
     effort = Effort(Goal.OPTIMUM, PLAIN_PASSES, jnp.where(finished, MAX_PASSES, 0))
-    refined = refine(problem, face, x, Doubled.of(state.multipliers), standard, effort)
+    # An equality that the others imply has no answer if it misses by the rounding of its data.
+    most = jnp.minimum(forgiven(dtype) * problem.sizes(jnp.abs(x)), tol * jnp.abs(problem.upper))
+    miss = jnp.clip(problem.values(x) - problem.upper, -most, most)
+    moved = jnp.where(problem.is_equality & (face.side == 0), miss, 0)
+    refined = refine(problem, face, x, Doubled.of(state.multipliers), standard, effort, moved)
     result = result_at(problem, face, refined.point, state.status, state.steps)
     passes = refined.passes & refined.verdict.near
     return result, passes & is_sound(problem, state.basis, scales)
