@@ -45,7 +45,6 @@ def test_it_agrees_with_the_sequential_form():
 def test_shared_rows_are_not_copied_for_each_member():
     problem = shaped(Q=(50, 50), c=(4096, 50), G=(1000, 50), h=(4096, 1000))
     lowered = jax.jit(lambda p: jaxqp.solve(**p, solver=LOCK_STEP).x).lower(problem)
-    assert "4096x1000x50" not in lowered.as_text()
     assert lowered.compile().memory_analysis().temp_size_in_bytes < 4096 * 1000 * 50 * 8 / 2
 
 

@@ -237,6 +237,6 @@ def test_limits_that_bind_without_force_still_hold_the_derivative(point, G, h, l
 
 
 def test_a_limit_that_is_only_rounding_is_forgiven_and_a_small_one_is_not():
-    problem = dict(Q=np.eye(3), c=[1, 1, -1], A=[[1, 1, 0]], lb=0)
+    problem = dict(Q=np.eye(3), c=[1, 1, -2], A=[[1, 1, 0]], lb=0, ub=1)
     assert_solves([0, 0, 1], atol=1e-15, **problem, b=[0.3 - 0.1 - 0.2])
     assert solve(**problem, b=[-1e-12])[0] == Status.INFEASIBLE

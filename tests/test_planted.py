@@ -3,8 +3,10 @@
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
+import scipy.linalg
 
 import jaxqp
 
@@ -56,12 +58,19 @@ def test_multipliers_that_were_huge_errors_excuse_no_residual():
 
 
 def is_bounded_by_rounding(case):
-    """Rounding left Q convex but raised its rank, so that the stored numbers may have a minimum."""
-    Q = np.float32(case.problem["Q"]).astype(float)
+    """Rounding raised Q's rank, but left it convex where the equalities hold.
+
+    The stored numbers may then have a minimum.
+    """
+    Q, _, normals, lower, upper = oracle.stacked(jax.tree.map(np.float32, case.problem))
     roots = np.sqrt(np.where(np.diag(Q) > 0, np.diag(Q), 1))
-    spectrum = np.linalg.eigvalsh(Q / np.outer(roots, roots))
-    curves_more = np.sum(spectrum > 1e-13) > np.linalg.matrix_rank(case.plain["Q"])
-    return case.status == "UNBOUNDED" and spectrum[0] > -1e-10 and curves_more
+    Q = Q / np.outer(roots, roots)
+    along = scipy.linalg.null_space(normals[lower == upper] / roots, 1e-6)
+    curves_more = np.sum(abs(np.linalg.eigvalsh(Q)) > 1e-13) > np.linalg.matrix_rank(
+        case.plain["Q"]
+    )
+    is_convex = np.all(np.linalg.eigvalsh(along.T @ Q @ along) > -1e-10)
+    return case.status == "UNBOUNDED" and is_convex and curves_more
 
 
 def rests_on_rounding(case, solution, i):

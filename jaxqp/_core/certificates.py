@@ -9,11 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._backend.form import data_type
 from .._backend.precise import Doubled
-from .._backend.vectors import Flag, every, inner, largest, smaller, some
+from .._backend.vectors import Flag, Scalar, every, inner, larger, largest, smaller, some, total
 from .._model.stacked import Saturated, Stacked
 from .._model.structure import Vector
-from .._tolerances import flat_curvature, forgiven, noise, ray_tol, tiny
+from .._tolerances import clearly_nonzero, flat_curvature, forgiven, noise, ray_tol, tiny
 from .residuals import Residual, residual_at
 from .structure import PerConstraint
 
@@ -36,13 +37,14 @@ def is_open(point: Residual) -> Bool[Array, " n"]:
     return ~(jnp.abs(point.dual) <= forgiven(point.x.dtype) * point.of_multipliers)
 
 
-def conflict_at(problem: Stacked, point: Residual, x: Vector) -> Conflict:
+def conflict_at(problem: Stacked, point: Residual, x: Vector, norms: PerConstraint) -> Conflict:
     """A bound may take up what the normals leave of its variable, at a cost in the gap.
 
-    What they still leave counts against the gap too, for a point of the size of x.
+    What they still leave counts against the gap too, for a point well beyond x.
     """
     farkas, left = point.multipliers.high, is_open(point)
     doubt = inner(jnp.where(left, 0, jnp.abs(point.dual)), jnp.abs(x))
+    doubt /= clearly_nonzero(data_type(x.dtype))
     if problem.bounded:
         of_rows, of_bounds = jnp.split(farkas, [problem.m])
         of_bounds = jnp.where(left, -problem.row_map.transposed_times(of_rows), of_bounds)
@@ -50,19 +52,24 @@ def conflict_at(problem: Stacked, point: Residual, x: Vector) -> Conflict:
         farkas = usable(problem, closed)
         left &= (farkas != closed)[problem.m :]
     rounding = _rounding_of_limits(problem, farkas, problem.sizes(jnp.abs(x)))
-    has_gap = -inner(problem.limits(farkas), farkas) > inner(jnp.abs(farkas), rounding) + doubt
+    # A multiplier this slight may only make up for the rounding of the other rows.
+    sizes, gaps = jnp.abs(farkas) * norms, -problem.limits(farkas) * farkas
+    gaps = jnp.where(sizes < MARGIN * forgiven(x.dtype) * largest(sizes), smaller(gaps, 0), gaps)
+    has_gap = total(gaps) > inner(jnp.abs(farkas), rounding) + doubt
     return Conflict(normalised(farkas), ~some(left) & has_gap, rounding)
 
 
-def is_recession(cone: Stacked, point: Residual, saturated: Saturated) -> Flag:
-    """Whether x crosses no limit of the cone, and Q is flat along it as stored."""
+def is_recession(
+    cone: Stacked, point: Residual, saturated: Saturated, rounding: Scalar | float = 0.0
+) -> Flag:
+    """Whether x crosses no limit of the cone, and Q is flat along it but for this `rounding`."""
     ray, tol, piece = point.x, ray_tol(point.x.dtype), cone.piece(saturated)
     stays = piece.violations(point.values.high) <= tol * point.row_terms
     # A semidefinite Q's entries, and their rounding, are bounded by its diagonal.
     roots = jnp.sqrt(jnp.abs(piece.objective.diagonal()))
     size = inner(roots, jnp.abs(ray))
-    is_flat = every(jnp.abs(point.dual) <= tol * roots * size)
-    is_flat &= inner(ray, point.dual) <= flat_curvature(ray.dtype) * size**2
+    is_flat = every(jnp.abs(point.dual) <= larger(tol, rounding) * roots * size)
+    is_flat &= inner(ray, point.dual) <= larger(flat_curvature(ray.dtype), rounding) * size**2
     return every(stays) & is_flat & some(ray != 0)
 
 
@@ -97,7 +104,7 @@ def check_farkas(problem: Stacked, farkas: PerConstraint) -> tuple[PerConstraint
     """A proof that needs no refinement, and whether it stands."""
     farkas, origin = normalised(usable(problem, farkas)), jnp.zeros_like(problem.c)
     point = residual_at(problem.scaled(0), origin, Doubled.of(farkas))
-    return conflict_at(problem, point, origin)[:2]
+    return conflict_at(problem, point, origin, problem.norms(origin + 1))[:2]
 
 
 def check_ray(problem: Stacked, ray: Vector) -> tuple[Vector, Flag]:

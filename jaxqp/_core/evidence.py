@@ -12,7 +12,7 @@ from .._model.solution import RUNNING, Status
 from .._model.stacked import Stacked
 from .._model.structure import Vector
 from .._tolerances import forgiven
-from .certificates import conflict_at, descends, normalised, usable
+from .certificates import Conflict, conflict_at, descends, normalised, usable
 from .refinement import MAX_PASSES, PLAIN_PASSES, Effort, Goal, Pass, Refined, measured, refine
 from .shift import Evidence
 from .state import Rounds
@@ -20,6 +20,7 @@ from .structure import Face, PerConstraint, Round
 from .verdict import Standard, binding_sides, is_plainly_optimal
 
 DONE = len(Goal)
+ROUNDINGS = 4
 
 
 class Glance(NamedTuple):
@@ -41,10 +42,10 @@ def at_a_glance(round: Round, outcome: Outcome, face: Face, standard: Standard) 
     if own is None or of_multipliers or x.dtype == jnp.float32:
         return Glance(jnp.array(False), x, face.side)
     point, step = measured(
-        round.shifted, face, x, Doubled.of(jnp.where(face.side != 0, own, 0)), standard, Pass()
+        round.given, face, x, Doubled.of(jnp.where(face.side != 0, own, 0)), standard, Pass()
     )
     applies = round.is_first & ~of_x & (outcome.status == Status.SOLVED)
-    is_optimal = applies & is_plainly_optimal(round.shifted, face, point, step, standard)
+    is_optimal = applies & is_plainly_optimal(round.given, face, point, step, standard)
     return Glance(is_optimal, point.x, point.multipliers.high)
 
 
@@ -86,7 +87,7 @@ def examine(
         found = cond(
             is_point,
             lambda: _of_point(problem, face, refined, standard, turn.found),
-            lambda: _of_certificate(problem, refined, goal, turn.found),
+            lambda: _of_certificate(problem, face, refined, goal, turn.found),
         )
         seeks_ray = (goal == Goal.OPTIMUM) & ~found.verdict.level
         seeks_conflict = (goal != Goal.FARKAS) & ~found.verdict.feasible
@@ -137,26 +138,39 @@ def _of_point(
     )
 
 
-def _of_certificate(problem: Stacked, refined: Refined, goal: Index, found: Evidence) -> Evidence:
-    """A conflict within the rounding of the data comes with the least relaxation that ends it."""
+def _of_certificate(
+    problem: Stacked, face: Face, refined: Refined, goal: Index, found: Evidence
+) -> Evidence:
     point, is_ray = refined.point, goal == Goal.RAY
-    ray, (farkas, is_conflict, rounding) = normalised(point.x), conflict_at(problem, point, found.x)
+    ray, conflict = normalised(point.x), conflict_at(problem, point, found.x, face.norms)
     recedes = refined.passes & is_ray
     is_descent = recedes & descends(problem, ray, found.multipliers.high * ~problem.soft)
-
-    cancels, sizes = refined.passes & ~is_ray, jnp.abs(farkas)
-    is_conflict &= ~is_ray
-    rounding += forgiven(ray.dtype) * found.row_terms * (farkas != 0)
-    rounding = jnp.minimum(rounding, found.verdict.resolution)
-    rounding = jnp.where(indices(problem.k) < problem.m, rounding, 0)  # bounds stay exact
-    violation = inner(farkas, (found.values.high - problem.limits(farkas)) + found.values.low)
-    share = jnp.clip(violation / inner(sizes, rounding), 0, 4)
+    relaxation, suffices = _least_relaxation(problem, conflict, found)
     return found._replace(
         ray=jnp.where(is_ray, ray, found.ray),
         recedes=found.recedes | recedes,
         is_descent=found.is_descent | is_descent,
-        farkas=farkas,
-        cancels=cancels & (share > 0),
-        is_conflict=is_conflict,
-        relaxation=jnp.where(share > 0, share * rounding * jnp.sign(farkas), 0),
+        farkas=conflict.farkas,
+        cancels=~is_ray & (refined.passes | suffices) & some(relaxation != 0),
+        is_conflict=conflict.stands & ~is_ray,
+        relaxation=relaxation,
     )
+
+
+def _least_relaxation(
+    problem: Stacked, conflict: Conflict, found: Evidence
+) -> tuple[PerConstraint, Flag]:
+    """What ends a conflict, in a few roundings of each row at most; and whether those suffice.
+
+    Bounds stay exact, and so do limits of zero unless they are needed.
+    """
+    (farkas, _, rounding), share = conflict, forgiven(found.x.dtype)
+    sizes, limits = jnp.abs(farkas), problem.limits(farkas)
+    rounding = jnp.minimum(rounding + share * found.row_terms, 64 * share * found.verdict.reach)
+    rounding = jnp.where(indices(problem.k) < problem.m, rounding, 0)
+    violation = inner(farkas, (found.values.high - limits) + found.values.low)
+    preferred = jnp.where(limits != 0, rounding, 0)
+    rounding = jnp.where(violation <= ROUNDINGS * inner(sizes, preferred), preferred, rounding)
+    count = violation / inner(sizes, rounding)
+    moves = jnp.minimum(count, ROUNDINGS) * rounding * jnp.sign(farkas)
+    return jnp.where(count > 0, moves, 0), count <= ROUNDINGS

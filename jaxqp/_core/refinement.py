@@ -99,7 +99,7 @@ def refine(
                 verdict.converged & verdict.feasible,
                 jnp.where(
                     goal == Goal.RAY,
-                    is_recession(problem, point, face.saturated),
+                    is_recession(problem, point, face.saturated, face.rounding),
                     ~some(is_open(point)),
                 ),
             ),

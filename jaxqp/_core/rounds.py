@@ -180,7 +180,8 @@ def _advanced(
     breaks_down = ~every(jnp.isfinite(found.dual)) | ~every(jnp.isfinite(found.values.high))
     breaks_down |= outcome.status == Status.INACCURATE
     misled = round.is_first & round.warm & (outcome.status != Status.SOLVED)
-    afresh = breaks_down | misled | ties | (seeks_feasibility != search.seeks_feasibility)
+    swollen = relaxes & ~found.verdict.balanced  # the multipliers, by a conflict that is now gone
+    afresh = breaks_down | misled | ties | swollen | (seeks_feasibility != search.seeks_feasibility)
     is_unstable = breaks_down | (is_blocked & ~found.cancels) | (search.level >= MAX_LEVEL)
     level = jnp.where(
         is_unstable & ~round.is_first, jnp.maximum(search.level - 3, -1), search.level + 1
@@ -188,6 +189,8 @@ def _advanced(
     level = jnp.where(outcome.status == Status.MAX_STEPS, search.level, level)
     level = jnp.where(misled | (seeks_feasibility != search.seeks_feasibility), -1, level)
 
+    # Rows that blocked the method, and yet do not cancel, are only nearly dependent.
+    is_independent = is_blocked & ~found.cancels & ~round.is_first & ~search.forgives_rows
     moved = search.moved + jnp.where(relaxes, found.relaxation, 0)
     search = Search(
         search.number + 1,
@@ -197,9 +200,7 @@ def _advanced(
         search.forgives_rows | relaxes,
         search.forgives_costs | ties,
         moved,
-        jnp.where(
-            is_blocked & ~found.cancels & ~round.is_first, negligible(dtype), search.pivot_tol
-        ),
+        jnp.where(is_independent, negligible(dtype), search.pivot_tol),
         jnp.where(round.is_first & (face.rounding <= 0), 0, face.rounding)
         * ~jnp.asarray(round.is_first),
     )

@@ -10,14 +10,27 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._backend.control import update_if
-from .._backend.vectors import Flag, Scalar, every, inner, larger, largest, smaller, smallest, some
+from .._backend.control import repeat, update_if
+from .._backend.vectors import (
+    Flag,
+    Index,
+    Scalar,
+    every,
+    inner,
+    larger,
+    largest,
+    smaller,
+    smallest,
+    some,
+)
 from .._model.stacked import Stacked
 from .._model.structure import Vector
 from .._tolerances import (
     clearly_nonzero,
     default_tol,
     epsilon,
+    forgiven,
+    half_precision,
     least_error,
     noise,
     proximal_weight,
@@ -27,6 +40,8 @@ from .._tolerances import (
 )
 from .residuals import Residual, Step
 from .structure import Face, PerConstraint
+
+PROJECTIONS = 3
 
 
 class Standard(NamedTuple):
@@ -54,7 +69,7 @@ class Verdict(NamedTuple):
     near: Flag  # the rounding of x hides no conflict between the limits
     misplaced: Bool[Array, " k"]  # the multipliers that may be out of their range
     allowance: PerConstraint  # the violations that are only rounding
-    resolution: PerConstraint  # those that are slight beside the limits, however far x is
+    reach: PerConstraint  # the size that the limits suggest for each value, however far x is
 
     @property
     def is_optimal(self) -> Flag:
@@ -94,7 +109,7 @@ def is_plainly_optimal(
     """A stricter and cheaper test, for a factor without regularisation."""
     x, errors, values = point.x, jnp.abs(step.dx), point.values.high
     own_terms = jnp.abs(problem.c) + point.of_Q
-    of_x = errors <= least_error(x.dtype) * point.extent * face.scaling
+    of_x = errors <= standard.target * point.extent * face.scaling
     of_x &= jnp.abs(point.dual) <= standard.target * own_terms
     of_x = every(of_x) & (inner(own_terms, errors - standard.tol * jnp.abs(x)) <= 0)
     rounding, limits = standard.of_rows * point.row_terms, problem.limits(face.side)
@@ -118,7 +133,8 @@ def _has_converged(
     With plain residuals the step only samples the error, and so has to be smaller.
     """
     x, scaling, dtype = point.x, face.scaling, point.x.dtype
-    least = jnp.where(x == 0, 4 * standard.of_rows, 0) + least_error(dtype)
+    least = jnp.where(precisely, least_error(dtype), standard.target).astype(dtype)
+    least += jnp.where(x == 0, 4 * standard.of_rows, 0)
     errors, own = jnp.abs(step.dx) - largest(step.drift / scaling) * scaling, standard.tol * abs(x)
     is_small = errors - precisely * own <= least * point.extent * scaling + underflow(dtype)
     weighed = inner(jnp.abs(problem.c) + point.of_Q, jnp.where(x == 0, 0, errors - own))
@@ -130,14 +146,17 @@ def _is_balanced(
 ) -> Flag:
     scaling, dtype = face.scaling, point.x.dtype
     terms = jnp.abs(problem.c) + point.of_Q + point.of_multipliers
-    spread = (standard.floor > 0) * pressure(problem, face, point) / scaling
+    spread = _spread(problem, face, point, standard)
     drifting = 2 * jnp.abs(face.factor.regularisation(step.drift, step.du)[0])  # see `_is_level`
     drifting = smaller(drifting, standard.tol * terms + standard.target * spread)
     rounding = standard.target * terms + standard.floor * spread + drifting
     # Multipliers that cancel each other may be of any size, but the objective has to show.
     own = largest((_prices(problem, face) + point.of_Q) * scaling * is_free(problem, face))
     most = jnp.where(own > 0, larger(standard.tol, proximal_weight(dtype)) * own / scaling, jnp.inf)
-    return every(jnp.abs(point.dual) <= smaller(rounding, most) + underflow(dtype))
+    is_small = jnp.abs(point.dual) <= smaller(rounding, most) + underflow(dtype)
+    if not face.factor.regularised[1]:  # its rows may be independent by their rounding alone
+        is_small &= (forgiven(dtype) * point.of_multipliers <= own / scaling) | (own == 0)
+    return every(is_small)
 
 
 def _misplaced(
@@ -161,10 +180,8 @@ def _feasibility(
 ) -> tuple[Flag, Flag, PerConstraint, PerConstraint]:
     """As in `Verdict`. The rounding of a far x may hide a violation, which the step then shows."""
     allowed, over = _allowance(problem, face, point, standard), violations(problem, face, point)
-    rounding, resolved = (
-        standard.of_rows * point.row_terms,
-        _resolution(problem, face, point, standard),
-    )
+    rounding, reach = standard.of_rows * point.row_terms, _reach(problem, face, point)
+    resolved = larger(standard.tol, 64 * standard.of_rows) * reach
     near = ~some(jnp.where(over >= -rounding, larger(rounding, over), 0) > resolved)
 
     def sharpened(rough: tuple[PerConstraint, Flag]) -> tuple[PerConstraint, Flag]:
@@ -176,7 +193,7 @@ def _feasibility(
         return most, rough[1] & every(violations(problem, face, exact) <= limit)
 
     allowed, feasible = update_if(~near, sharpened, (allowed, every(over <= allowed)))
-    return feasible, near, allowed, resolved
+    return feasible, near, allowed, reach
 
 
 def violations(problem: Stacked, face: Face, point: Residual) -> PerConstraint:
@@ -240,15 +257,14 @@ def _touching(standard: Standard, point: Residual) -> PerConstraint:
     return larger(least_error(point.x.dtype), standard.of_rows) * point.row_terms
 
 
-def _resolution(problem: Stacked, face: Face, point: Residual, standard: Standard) -> PerConstraint:
-    """The violation that is slight beside the limits, which no far x can make larger."""
+def _reach(problem: Stacked, face: Face, point: Residual) -> PerConstraint:
+    """As in `Verdict`. It is infinite where there can be no conflict."""
     norms, counts = face.norms, ~problem.soft & (face.norms > 0)
     reach = largest(jnp.where(counts, larger(larger(problem.lower, -problem.upper), 0) / norms, 0))
     own = _nearer_limit(problem, point)
     most = jnp.where(own > 0, own / clearly_nonzero(norms.dtype), jnp.inf)
     sizes = own + smaller(reach * norms, most)
-    share = larger(standard.tol, 64 * standard.of_rows)
-    return jnp.where(counts & (reach > 0) & (sizes > 0), share * sizes, jnp.inf)
+    return jnp.where(counts & (reach > 0) & (sizes > 0), sizes, jnp.inf)
 
 
 def _is_level(
@@ -272,20 +288,32 @@ def _is_level(
     lost = noise(x.dtype) * largest(face.factor.regularisation(step.dx, step.du)[0] * scaling)
     shows = (lost <= largest(ties * scaling * is_free(problem, face))) | (dearest == 0)
 
-    drift = step.drift
-    length, extent = largest(drift / scaling), point.extent
-    d = drift / jnp.where(length > 0, length, 1)
-    slope = jnp.abs(inner(d, point.dual))
-    is_tie = slope <= inner(jnp.abs(d), ties) + epsilon(x.dtype) * inner(
-        jnp.abs(d), jnp.abs(point.dual)
-    )
-    is_tie |= inner(jnp.abs(d), costs + point.of_Q) == 0
+    terms = point.of_multipliers + _spread(problem, face, point, standard)
+    rounding = epsilon(x.dtype) * (jnp.abs(point.dual) + half_precision(x.dtype) * terms)
 
-    curvature = inner(d, piece.objective.times(d))
+    def is_tie(d: Vector) -> Flag:
+        return jnp.abs(inner(d, point.dual)) <= inner(jnp.abs(d), ties + rounding)
+
+    length = largest(step.drift / scaling)
+    d = step.drift / jnp.where(length > 0, length, 1)
+
+    # A tie on one variable must not cover for a slope on another, which has no cost to round.
+    def towards_costless(_: Index, d: Vector) -> Vector:
+        pull = face.factor.regularisation(jnp.where(ties > 0, 0, d), step.du)[0]
+        return face.factor.solve(pull, 0 * step.du)[0] * is_free(problem, face)
+
+    costless = repeat(PROJECTIONS * some((ties == 0) & (d != 0)), towards_costless, d)
+    slope, curvature = jnp.abs(inner(d, point.dual)), inner(d, piece.objective.times(d))
     stiffest = largest(roots * scaling) ** 2
     flat = 4 * problem.objective.curvature_rounding(face.rounding) * stiffest
     is_flat = curvature <= flat * inner(jnp.abs(d), 1 / scaling) ** 2
-    return shows & is_tie & (is_flat | (slope <= least_error(x.dtype) * extent * curvature))
+    is_close = slope <= least_error(x.dtype) * point.extent * curvature
+    return shows & is_tie(d) & is_tie(costless) & (is_flat | is_close)
+
+
+def _spread(problem: Stacked, face: Face, point: Residual, standard: Standard) -> Vector:
+    """The terms whose rounding may reach a variable. A first round's scaling cannot tell."""
+    return (standard.floor > 0) * pressure(problem, face, point) / face.scaling
 
 
 def _prices(problem: Stacked, face: Face) -> Vector:

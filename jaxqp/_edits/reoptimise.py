@@ -26,7 +26,7 @@ from .._linalg.basis import Basis
 from .._methods.base import Method, step_budget, tol_of, usual_budget
 from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Saturated, Stacked
-from .._tolerances import forgiven, noise
+from .._tolerances import forgiven, is_widened, noise
 
 BUDGET_SHARE = 4  # an edit that cycles leaves the rest of the steps for a fresh solve
 
@@ -64,7 +64,10 @@ def reoptimise(given: Stacked, workspace: Workspace, method: Method) -> tuple[Re
     bounded, (side, saturated) = ~jnp.any(ray != 0), state.working_set()
     state = state._replace(basis=state.basis._replace(side=side))
     reached = problem.with_cost(c=jnp.where(bounded, problem.c, cost))
-    optimum, arrived = _refined(reached, state, saturated, scales, tol_of(method, problem))
+    optimum, arrived, feasible = _refined(
+        reached, state, saturated, scales, tol_of(method, problem)
+    )
+    arrived = jnp.where(bounded, arrived, feasible)
 
     def diagnose(_: object) -> tuple[Index, Array, Array]:
         return _diagnosis(problem, state, ray, arrived, scales.scaling)
@@ -92,10 +95,17 @@ def _start(problem: Stacked, workspace: Workspace, scales: Scales) -> tuple[Line
         stays = problem.soft & jnp.isfinite(problem.limits(workspace.saturated))
         saturated = jnp.where(stays, workspace.saturated, 0)
         multipliers = jnp.clip(multipliers, -problem.caps, problem.caps) + problem.capped(saturated)
-    line = _line_to(problem, workspace.x, multipliers, basis.side, saturated)
+    # Implied equalities may miss by the rounding of their data, and are left to the verdict.
+    far = jnp.where(is_widened(multipliers.dtype) & _implied(problem, basis.side), jnp.inf, 0)
+    posed = problem._replace(lower=problem.lower - far, upper=problem.upper + far)
+    line = _line_to(posed, workspace.x, multipliers, basis.side, saturated)
     zero, limits = jnp.zeros_like(scales.stiffness), by_limit(basis, saturated)
     state = initial_state(zero, problem, workspace.x, multipliers, *limits, scales)
     return line, state._replace(steps=dropped)
+
+
+def _implied(problem: Stacked, side: Float[Array, " k"]) -> Bool[Array, " k"]:
+    return problem.is_equality & (side == 0)
 
 
 def _drop_lost_limits(problem: Stacked, basis: Basis, scales: Scales) -> tuple[Basis, Index]:
@@ -196,8 +206,8 @@ def _follow(
 
 def _refined(
     problem: Stacked, state: HomotopyState, saturated: Saturated, scales: Scales, tol: float
-) -> tuple[Result, Flag]:
-    """The minimum on the last face, and whether it and the basis pass their checks."""
+) -> tuple[Result, Flag, Flag]:
+    """The minimum on the last face; whether it passes the verdict; and whether it is feasible."""
     dtype, scaling, finished = state.x.dtype, scales.scaling, state.status == Status.SOLVED
     # Refinement does not reach the rounding that x has gathered along flat directions.
     x = jnp.where(jnp.abs(state.x) <= noise(dtype) * state.extent * scaling, 0, state.x)
@@ -206,11 +216,11 @@ def _refined(
     # An equality that the others imply has no answer if it misses by the rounding of its data.
     most = jnp.minimum(forgiven(dtype) * problem.sizes(jnp.abs(x)), tol * jnp.abs(problem.upper))
     miss = jnp.clip(problem.values(x) - problem.upper, -most, most)
-    moved = jnp.where(problem.is_equality & (face.side == 0), miss, 0)
+    moved = jnp.where(_implied(problem, face.side), miss, 0)
     refined = refine(problem, face, x, Doubled.of(state.multipliers), standard, effort, moved)
     result = result_at(problem, face, refined.point, state.status, state.steps)
-    passes = refined.passes & refined.verdict.near
-    return result, passes & is_sound(problem, state.basis, scales)
+    is_sure = refined.verdict.near & is_sound(problem, state.basis, scales)
+    return result, refined.passes & is_sure, refined.verdict.feasible & is_sure
 
 
 def _diagnosis(

@@ -62,7 +62,7 @@ def proved_infeasible(
     cone, start = problem.scaled(0), Doubled.of(normalised(usable(problem, farkas)))
     face = face_of(cone, basis, None, scaling)
     refined = refine(cone, face, jnp.zeros_like(x), start, _usual(x), Effort(Goal.FARKAS))
-    return conflict_at(problem, refined.point, x)[:2]
+    return conflict_at(problem, refined.point, x, face.norms)[:2]
 
 
 def proved_unbounded(
