@@ -162,7 +162,7 @@ def forgiven(dtype: DTypeLike) -> float:
 
     Rows that depend on each other but for this much count as dependent.
     """
-    return max(noise(dtype), 4 * epsilon(data_type(dtype)))
+    return max(noise(np.float64), 4 * epsilon(data_type(dtype)))
 
 
 def flat_curvature(dtype: DTypeLike) -> float:

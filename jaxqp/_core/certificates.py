@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._backend.form import data_type
 from .._backend.precise import Doubled
-from .._backend.vectors import Flag, Scalar, every, inner, larger, largest, smaller, some, total
+from .._backend.vectors import Flag, every, inner, largest, smaller, some, total
 from .._model.stacked import Saturated, Stacked
 from .._model.structure import Vector
 from .._tolerances import clearly_nonzero, flat_curvature, forgiven, noise, ray_tol, tiny
@@ -59,17 +59,15 @@ def conflict_at(problem: Stacked, point: Residual, x: Vector, norms: PerConstrai
     return Conflict(normalised(farkas), ~some(left) & has_gap, rounding)
 
 
-def is_recession(
-    cone: Stacked, point: Residual, saturated: Saturated, rounding: Scalar | float = 0.0
-) -> Flag:
-    """Whether x crosses no limit of the cone, and Q is flat along it but for this `rounding`."""
+def is_recession(cone: Stacked, point: Residual, saturated: Saturated) -> Flag:
+    """Whether x crosses no limit of the cone, and Q is flat along it as stored."""
     ray, tol, piece = point.x, ray_tol(point.x.dtype), cone.piece(saturated)
     stays = piece.violations(point.values.high) <= tol * point.row_terms
     # A semidefinite Q's entries, and their rounding, are bounded by its diagonal.
     roots = jnp.sqrt(jnp.abs(piece.objective.diagonal()))
     size = inner(roots, jnp.abs(ray))
-    is_flat = every(jnp.abs(point.dual) <= larger(tol, rounding) * roots * size)
-    is_flat &= inner(ray, point.dual) <= larger(flat_curvature(ray.dtype), rounding) * size**2
+    is_flat = every(jnp.abs(point.dual) <= tol * roots * size)
+    is_flat &= inner(ray, point.dual) <= flat_curvature(ray.dtype) * size**2
     return every(stays) & is_flat & some(ray != 0)
 
 

@@ -11,7 +11,7 @@ from .._methods.base import Outcome
 from .._model.solution import RUNNING, Status
 from .._model.stacked import Stacked
 from .._model.structure import Vector
-from .._tolerances import forgiven
+from .._tolerances import forgiven, is_widened
 from .certificates import Conflict, conflict_at, descends, normalised, usable
 from .refinement import MAX_PASSES, PLAIN_PASSES, Effort, Goal, Pass, Refined, measured, refine
 from .shift import Evidence
@@ -146,12 +146,14 @@ def _of_certificate(
     recedes = refined.passes & is_ray
     is_descent = recedes & descends(problem, ray, found.multipliers.high * ~problem.soft)
     relaxation, suffices = _least_relaxation(problem, conflict, found)
+    # Widened rows that depend on each other but for their rounding need not cancel entry by entry.
+    cancels = refined.passes | (suffices & is_widened(ray.dtype))
     return found._replace(
         ray=jnp.where(is_ray, ray, found.ray),
         recedes=found.recedes | recedes,
         is_descent=found.is_descent | is_descent,
         farkas=conflict.farkas,
-        cancels=~is_ray & (refined.passes | suffices) & some(relaxation != 0),
+        cancels=~is_ray & cancels & some(relaxation != 0),
         is_conflict=conflict.stands & ~is_ray,
         relaxation=relaxation,
     )

@@ -99,7 +99,7 @@ def refine(
                 verdict.converged & verdict.feasible,
                 jnp.where(
                     goal == Goal.RAY,
-                    is_recession(problem, point, face.saturated, face.rounding),
+                    is_recession(problem, point, face.saturated),
                     ~some(is_open(point)),
                 ),
             ),
@@ -108,13 +108,16 @@ def refine(
             precisely,
             lambda _: (
                 (last.number > 0)
-                & (~_gains(face, last.step, step) | (verdict.converged & verdict.balanced)),
-                largest(step.dx / face.scaling) > noise(x.dtype) * point.extent,
+                & (
+                    ~_gains(face, last.step, step)
+                    | (verdict.converged & verdict.balanced & (goal != Goal.FARKAS))
+                ),
+                _is_rough(face, point, step, goal),
             ),
             (jnp.array(False),) * 2,
         )
         idle = last.idle + is_idle
-        is_done = passes & ~(is_rough & (idle == 0) & (goal == Goal.OPTIMUM))
+        is_done = passes & ~(is_rough & (idle == 0))
         return Refined(point, step, verdict, passes, is_done, last.number + 1, idle)
 
     def goes_on(last: Refined) -> Flag:
@@ -190,6 +193,14 @@ def _on_face(problem: Stacked, face: Face, x: Vector, standard: Standard) -> tup
         x = jnp.where(jnp.abs(x - within) <= standard.of_rows * extent * face.scaling, within, x)
         x = jnp.where(is_free(problem, face), x, problem.limits(face.side)[problem.m :])
     return x, extent
+
+
+def _is_rough(face: Face, point: Residual, step: Step, goal: Index | Goal) -> Flag:
+    """A proof is taken to doubled precision, since what it leaves counts against its gap."""
+    share = noise(point.x.dtype)
+    of_x = largest(step.dx / face.scaling) > share * point.extent
+    of_proof = some(jnp.abs(point.dual) > share**1.5 * point.of_multipliers)
+    return jnp.where(goal == Goal.FARKAS, of_proof, of_x & (goal == Goal.OPTIMUM))
 
 
 def _gains(face: Face, before: Step, step: Step) -> Flag:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from .._backend.vectors import Flag, Index, Scalar
 from .._methods.base import History
 from .._model.stacked import Stacked
-from .._tolerances import dependence_tol, epsilon, forgiven
+from .._tolerances import dependence_tol, epsilon, forgiven, noise
 from .result import Result
 from .shift import Centre, origin
 from .structure import PerConstraint
@@ -56,7 +56,7 @@ def standard_of(search: Search, tol: float, like: PerConstraint, repeats: bool) 
             for test, later, usual in (
                 (is_late, tol, first.tol),
                 (is_late | search.forgives_costs, max(tol / 16, first.target), first.target),
-                (search.forgives_rows, forgiven(dtype), first.of_rows),
+                (search.forgives_rows, max(forgiven(dtype), noise(dtype)), first.of_rows),
                 (is_late | search.forgives_costs, 4 * forgiven(dtype), first.of_costs),
                 (search.number > 0, epsilon(dtype) ** 1.25, 0),
             )
