@@ -104,7 +104,7 @@ def recentred(
         kept = jnp.where(face.side != 0, smaller(larger(kept, -problem.caps), problem.caps), kept)
     kept = jnp.where((face.side * kept < 0) & (problem.lower != problem.upper), 0, kept)
 
-    is_held_back = ~verdict.level & verdict.feasible & last.is_later
+    is_held_back = ~verdict.level & last.is_later
     slopes = jnp.where(is_held_back, errors, last.slopes)
     values = found.values.plus(-relaxation)
     centre = Centre(jnp.array(True), found.x, absorbed, c, values, slopes, verdict.allowance / 2)

@@ -180,7 +180,7 @@ def _feasibility(
 ) -> tuple[Flag, Flag, PerConstraint, PerConstraint]:
     """As in `Verdict`. The rounding of a far x may hide a violation, which the step then shows."""
     allowed, over = _allowance(problem, face, point, standard), violations(problem, face, point)
-    rounding, reach = standard.of_rows * point.row_terms, _reach(problem, face, point)
+    rounding, reach = standard.of_rows * point.row_terms, _reach(problem, face, point, standard)
     resolved = larger(standard.tol, 64 * standard.of_rows) * reach
     near = ~some(jnp.where(over >= -rounding, larger(rounding, over), 0) > resolved)
 
@@ -257,12 +257,13 @@ def _touching(standard: Standard, point: Residual) -> PerConstraint:
     return larger(least_error(point.x.dtype), standard.of_rows) * point.row_terms
 
 
-def _reach(problem: Stacked, face: Face, point: Residual) -> PerConstraint:
+def _reach(problem: Stacked, face: Face, point: Residual, standard: Standard) -> PerConstraint:
     """As in `Verdict`. It is infinite where there can be no conflict."""
     norms, counts = face.norms, ~problem.soft & (face.norms > 0)
     reach = largest(jnp.where(counts, larger(larger(problem.lower, -problem.upper), 0) / norms, 0))
     own = _nearer_limit(problem, point)
-    most = jnp.where(own > 0, own / clearly_nonzero(norms.dtype), jnp.inf)
+    stands_for_zero = own <= (standard.floor > 0) * forgiven(own.dtype) * reach * norms
+    most = jnp.where(~stands_for_zero, own / clearly_nonzero(norms.dtype), jnp.inf)
     sizes = own + smaller(reach * norms, most)
     return jnp.where(counts & (reach > 0) & (sizes > 0), sizes, jnp.inf)
 
@@ -279,17 +280,25 @@ def _is_level(
     roots = jnp.sqrt(jnp.abs(piece.objective.diagonal()))
     dearest = largest(costs * scaling * is_free(problem, face))
     ties = smaller(standard.of_costs * (costs + point.of_multipliers), most * costs)
-    ties = smaller(ties, _at_stake(problem, face, point, standard) / scaling)
+    at_stake = _at_stake(problem, face, point, standard) / scaling
+    ties = smaller(ties, at_stake)
+    of_Q, is_strict = (
+        larger(standard.of_costs, face.rounding),
+        standard.of_costs <= tie_rounding(x.dtype),
+    )
+    sizes = jnp.where(is_strict, jnp.abs(x), point.extent * scaling)
     ties += smaller(
-        larger(standard.of_costs, face.rounding) * roots * inner(roots, jnp.abs(x)),
+        of_Q * roots * inner(roots, sizes),
         jnp.where(dearest > 0, proximal_weight(x.dtype) * dearest / scaling, jnp.inf),
     )
     # A heavy proximal term shrinks the drift, until it is lost in the rounding of the step.
     lost = noise(x.dtype) * largest(face.factor.regularisation(step.dx, step.du)[0] * scaling)
     shows = (lost <= largest(ties * scaling * is_free(problem, face))) | (dearest == 0)
 
-    terms = point.of_multipliers + _spread(problem, face, point, standard)
-    rounding = epsilon(x.dtype) * (jnp.abs(point.dual) + half_precision(x.dtype) * terms)
+    # An entry of 6e-17 where zero was meant may give a variable its only term.
+    terms, spread = point.of_multipliers, _spread(problem, face, point, standard)
+    ties += jnp.where(terms <= smaller(noise(x.dtype) * spread, at_stake), terms, 0)
+    rounding = epsilon(x.dtype) * (jnp.abs(point.dual) + half_precision(x.dtype) * (terms + spread))
 
     def is_tie(d: Vector) -> Flag:
         return jnp.abs(inner(d, point.dual)) <= inner(jnp.abs(d), ties + rounding)
@@ -305,7 +314,7 @@ def _is_level(
     costless = repeat(PROJECTIONS * some((ties == 0) & (d != 0)), towards_costless, d)
     slope, curvature = jnp.abs(inner(d, point.dual)), inner(d, piece.objective.times(d))
     stiffest = largest(roots * scaling) ** 2
-    flat = 4 * problem.objective.curvature_rounding(face.rounding) * stiffest
+    flat = 4 * problem.objective.curvature_rounding(of_Q) * stiffest
     is_flat = curvature <= flat * inner(jnp.abs(d), 1 / scaling) ** 2
     is_close = slope <= least_error(x.dtype) * point.extent * curvature
     return shows & is_tie(d) & is_tie(costless) & (is_flat | is_close)
