@@ -8,6 +8,7 @@ from ._lcp import LCPSolution, solve_lcp
 from ._least_squares import solve_least_squares
 from ._methods.base import Method
 from ._methods.dual_active_set import DualActiveSet
+from ._methods.interior_point import InteriorPoint
 from ._methods.parametric_level import ParametricLevel
 from ._methods.primal_active_set import PrimalActiveSet
 from ._methods.principal_pivoting import PrincipalPivoting
@@ -29,6 +30,7 @@ __all__ = [
     "Certificate",
     "Diagonal",
     "DualActiveSet",
+    "InteriorPoint",
     "LCPSolution",
     "LowRank",
     "Method",

@@ -63,7 +63,9 @@ def _program(method: Method, is_quick: bool) -> Program:
     rounds: Stage | Loop = Loop(_begin, turn, _is_running)
     if is_quick or not method.has_fallback:
         rounds = Stage(lambda structure, task: turn(structure, task, _begin(task)))
-    waits = method.takes_factors and method.has_fallback and not is_quick
+    waits = (
+        method.takes_factors and method.has_fallback and method.interior == "never" and not is_quick
+    )
     return Program(
         (*preparation(method), rounds, _ANSWER),
         method.batching,

@@ -10,7 +10,7 @@ from ._backend.cholesky import takes_an_order
 from ._backend.stages import Stage, is_as_shared
 from ._core.guess import bound_sides
 from ._core.screen import survey
-from ._core.structure import Factorable
+from ._core.structure import Structure
 from ._dense.shared import CostFactor, add_equalities, factor_cost
 from ._dense.structure import Dense
 from ._methods.base import History, Method
@@ -49,7 +49,7 @@ def matrices_of(data: Data) -> tuple[Any, ...]:
 
 
 @jax.named_scope("prepare")
-def structure_of(_: None, matrices: tuple[Any, ...]) -> Factorable:
+def structure_of(_: None, matrices: tuple[Any, ...]) -> Structure:
     """For a `StructuredCost`."""
     cost, A, G, layout = matrices
     ones = jnp.ones(layout.n, next(iter(cost.arrays().values())).dtype)

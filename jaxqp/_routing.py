@@ -8,6 +8,7 @@ import jax
 from ._core.structure import StructuredCost
 from ._methods.base import Method
 from ._methods.dual_active_set import DualActiveSet
+from ._methods.interior_point import InteriorPoint
 from ._methods.proximal_newton import ProximalNewton
 from ._model.cost import Cost
 from ._model.data import Data
@@ -58,6 +59,9 @@ def _shape_of(value: Any) -> Shape:
 
 def route(data: Problem, solver: Method | None) -> tuple[Problem, Method]:
     Q, method = data.Q, read_method(solver)
+    if isinstance(method, InteriorPoint):
+        data, default = route(data, None)
+        return data, method.with_finish(default.takes_structure)
     if not isinstance(Q, StructuredCost):
         if method.takes_structure:
             raise ValueError(

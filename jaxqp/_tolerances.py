@@ -152,6 +152,11 @@ def tie_rounding(dtype: DTypeLike) -> float:
     return 2 * epsilon(dtype)
 
 
+def least_gap(dtype: DTypeLike) -> float:
+    """4e-10, 7e-5: the relative gap at which an interior point shows its face."""
+    return epsilon(dtype) ** 0.6
+
+
 def solve_tol(dtype: DTypeLike) -> float:
     """4e-10, 7e-5: the relative correction that ends the refinement of a derivative."""
     return epsilon(data_type(dtype)) ** 0.6 / (1 + 99 * is_widened(dtype))

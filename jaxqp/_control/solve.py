@@ -9,6 +9,7 @@ from .._backend.devices import read_mesh
 from .._backend.partitioning import any_sharding
 from .._batch import solve_batch
 from .._methods.base import Method
+from .._methods.interior_point import InteriorPoint
 from .._model.data import read_warm_start
 from .._model.shapes import refuse_if_too_large
 from .._reporting.report import report
@@ -116,7 +117,8 @@ def solve_mpc(
     guess, mu = read_warm_start(guess, data), read_barrier(smoothing, data.c.dtype)
 
     if method.takes_structure:
-        solution = solve_batch(data, guess, mu, method, read_mesh(mesh))
+        run = method.with_finish(True) if isinstance(method, InteriorPoint) else method
+        solution = solve_batch(data, guess, mu, run, read_mesh(mesh))
     else:
         refuse_if_too_large(f"The dense Q for {type(method).__name__}", data.c.shape[-1:] * 2)
         rows = sizes.horizon * sizes.rows

@@ -26,7 +26,7 @@ from .riccati import Hessians, Riccati, blank_riccati, refactored
 # The digits by which the limits are stiffer than the cost. Soft ones find most of the working set
 # in few steps, so a cold start goes through them. Before those comes a test of convexity.
 TESTING, SOFT_DIGITS = -1, (1, 3, 5)  # a definite cost does without the last
-GUESS_STEPS, STEPS = 12, 300
+GUESS_STEPS, HASTY_STEPS, STEPS = 12, 50, 300
 WEAK_INPUT = 1e-3  # the share of a state's own compliance below which its inputs set its scale
 
 
@@ -81,6 +81,10 @@ class Control(NamedTuple):
     def stack(self, data: Data) -> Stacked:
         return stack(data)
 
+    @property
+    def is_nearly_linear(self) -> Flag:
+        return ~self.definite
+
     def minimise(
         self, method: Method, round: Round, history: History
     ) -> tuple[Outcome, Face, History]:
@@ -97,7 +101,8 @@ class Control(NamedTuple):
             proximal = jnp.where(self.definite, 0, curvatures / sharpness_of(digits, dtype))
             posed = _without_inequalities(problem, is_test)
             is_guessed = round.is_guessed is not False and round.is_guessed & ~is_test
-            steps = jnp.where(is_guessed, GUESS_STEPS, STEPS)
+            steps = jnp.where(round.may_give_up, HASTY_STEPS - before.steps, STEPS)
+            steps = jnp.where(is_guessed, GUESS_STEPS, steps)
             steps = jnp.where(is_test, 1, jnp.minimum(steps, round.max_steps - before.steps))
             start = Start(centre.x, round.side, is_guessed, steps, rounding, round.saturated)
             subproblem = lagrangian_round(self, posed, centre, curvatures, proximal, digits)

@@ -21,9 +21,10 @@ from .._model.solution import RUNNING, Status, status_of
 from .._model.stacked import Stacked
 from .._tolerances import half_precision, negligible
 from .evidence import Glance, at_a_glance, examine
+from .interior import from_the_interior
 from .result import Result, WorkingSet
 from .shift import Evidence, origin, recentred, shifted
-from .state import MAX_LEVEL, MAX_ROUNDS, Rounds, Search, standard_of
+from .state import MAX_LEVEL, MAX_ROUNDS, SLOW_ROUNDS, Rounds, Search, standard_of
 from .structure import Face, Round, Structure
 
 
@@ -44,6 +45,14 @@ def next_round(setup: Setup, given: Stacked, state: Rounds) -> Rounds:
         if repeats
         else given
     )
+    if repeats and method.interior != "never":
+        with jax.named_scope("interior"):
+            budget = step_budget(method, given)
+            state = update_if(
+                _goes_inside(setup, state),
+                lambda state: from_the_interior(structure, given, state, budget),
+                state,
+            )
     standard = standard_of(state.search, tol_of(method, given), given.lower, repeats)
 
     with jax.named_scope("iterate"):
@@ -71,6 +80,17 @@ def next_round(setup: Setup, given: Stacked, state: Rounds) -> Rounds:
         result = state.result._replace(face=face.factor.basis).with_side(state.result.face.side)
         state = state._replace(result=result)
     return state._replace(history=history)
+
+
+def _goes_inside(setup: Setup, state: Rounds) -> Flag:
+    """A warm start gets its few steps first."""
+    search, may = state.search, state.result.status == RUNNING
+    may &= ~search.has_been_inside & ~search.seeks_feasibility
+    if setup.method.interior == "first":
+        return may
+    is_cold = (search.number > 0) | (not setup.guessed)
+    is_slow = (search.is_slow & (search.number > setup.guessed)) | (search.number >= SLOW_ROUNDS)
+    return may & (is_slow | (is_cold & setup.structure.is_nearly_linear))
 
 
 def _on(face: Face, glance: Glance, last: Result, outcome: Outcome) -> Result:
@@ -110,6 +130,7 @@ def _round(setup: Setup, problem: Stacked, state: Rounds, repeats: bool) -> Roun
         search.pivot_tol,
         search.rounding,
         jnp.where(last.status == RUNNING, budget - last.steps, 0),
+        setup.method.interior != "never" and ~search.has_been_inside & ~search.seeks_feasibility,
     )
 
 
@@ -199,6 +220,8 @@ def _advanced(
         seeks_feasibility,
         search.forgives_rows | relaxes,
         search.forgives_costs | ties,
+        search.has_been_inside,
+        outcome.status == Status.MAX_STEPS,
         moved,
         jnp.where(is_independent, negligible(dtype), search.pivot_tol),
         jnp.where(round.is_first & (face.rounding <= 0), 0, face.rounding)

@@ -14,6 +14,7 @@ from .structure import PerConstraint
 from .verdict import Standard
 
 MAX_ROUNDS, MAX_LEVEL = 30, 6
+SLOW_ROUNDS = 3  # after which a method that may do so turns to an interior point
 PATIENCE = 12  # from this round on the caller's `tol` will do, and no better answer is sought
 
 
@@ -24,6 +25,8 @@ class Search(NamedTuple):
     seeks_feasibility: Flag
     forgives_rows: Flag  # the problem has no answer as stored, for the rounding of its limits
     forgives_costs: Flag  # or for that of its costs
+    has_been_inside: Flag  # the interior point method has had its turn
+    is_slow: Flag  # the last round ran out of steps
     moved: PerConstraint  # by which the limits were relaxed
     pivot_tol: Scalar
     rounding: Scalar  # as in `Round`
@@ -40,7 +43,7 @@ def first_round(problem: Stacked, guess: Result, history: History) -> Rounds:
     dtype, no = problem.lower.dtype, jnp.array(False)
     tolerances = jnp.array(dependence_tol(dtype), dtype), jnp.zeros((), dtype)
     moved = jnp.zeros_like(problem.lower)
-    search = Search(jnp.int32(0), jnp.int32(-1), no, no, no, no, moved, *tolerances)
+    search = Search(jnp.int32(0), jnp.int32(-1), no, no, no, no, no, no, moved, *tolerances)
     return Rounds(guess, origin(problem)[0], search, history)
 
 

@@ -70,6 +70,7 @@ class Round(NamedTuple):
     pivot_tol: Scalar  # as in `Factors`
     rounding: Scalar  # as in `Face`, or zero if that is not yet known
     max_steps: Index
+    may_give_up: Flag | bool  # the interior point method is yet to be tried
 
     @property
     def is_later(self) -> Flag | bool:
@@ -94,17 +95,17 @@ class Structure(Protocol):
     ) -> tuple[Outcome, Face, History]:
         """Its status may also be NONCONVEX, or INACCURATE if there is no factor."""
 
+    def factor(self, problem: Stacked, compliance: PerConstraint, scaling: Vector) -> Any:
+        """A `Factor`, with no more regularisation than a singular system needs."""
 
-class Factorable(Structure, Protocol):
-    """A structure whose factors are cheap enough to be made afresh."""
-
-    def factor(self, problem: Stacked, compliance: PerConstraint, scaling: Vector) -> Factor:
-        """For a derivative, so with no more regularisation than a singular system needs."""
+    @property
+    def is_nearly_linear(self) -> Flag | bool:
+        """Whether its own method is likely to be slower than the interior point method."""
 
 
 class StructuredCost(Cost):
     @abc.abstractmethod
-    def structure(self, row_map: Any, matrices: Survey) -> Factorable: ...
+    def structure(self, row_map: Any, matrices: Survey) -> Structure: ...
 
     @property
     def rank(self) -> int:

@@ -12,7 +12,7 @@ from .._backend.simd import padded
 from .._backend.vectors import Flag, Index
 from .._core.scaling import equilibrate
 from .._core.screen import Survey
-from .._core.structure import Face, Round
+from .._core.structure import Face, PerConstraint, Round
 from .._linalg.face import add_all
 from .._methods.base import (
     Factors,
@@ -33,6 +33,7 @@ from .._model.structure import Vector
 from .._tolerances import noise, sum_rounding
 from .factor import BasisFactor, margin_of, spread_of
 from .fresh import Fresh, Metric, balanced_metric, factored, proximal_weights
+from .normal import NormalFactor
 from .padding import with_padding, without_padding
 from .scaled_copy import run_on_copy
 from .shared import Shared, shared_factors
@@ -59,6 +60,13 @@ class Dense(NamedTuple):
 
     def stack(self, data: Data) -> Stacked:
         return stack(data, self.cost)
+
+    def factor(self, problem: Stacked, compliance: PerConstraint, scaling: Vector) -> NormalFactor:
+        return NormalFactor.of(problem, compliance, scaling)
+
+    @property
+    def is_nearly_linear(self) -> bool:
+        return False
 
     def minimise(
         self, method: Method, round: Round, history: History

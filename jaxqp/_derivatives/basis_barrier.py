@@ -18,12 +18,12 @@ from .._backend.form import Batching, data_type
 from .._backend.matrices import diagonal, product
 from .._backend.vectors import Flag, Scalar, gather, indices, largest
 from .._core.result import Result
+from .._methods.interior_point.barrier import Barrier, PerConstraint, Room, at_limit, reach
+from .._methods.interior_point.elimination import Slacks
 from .._model.data import Data
 from .._model.layout import stack
 from .._model.stacked import Stacked
 from .._tolerances import clearly_nonzero, data_noise, negligible, noise, tiny
-from .barrier import Barrier, PerConstraint, Room, at_limit, reach
-from .elimination import Slacks
 from .kkt import exact_basis
 
 Matrix = Float[Array, "n n"]

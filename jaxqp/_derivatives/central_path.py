@@ -10,13 +10,14 @@ from .._backend.control import while_loop
 from .._backend.form import data_type
 from .._backend.vectors import Flag, Index, Scalar, every, largest, some
 from .._core.result import Result
+from .._methods.interior_point.barrier import Barrier, reach
+from .._methods.interior_point.elimination import Slacks
 from .._model.data import Data
 from .._model.layout import stack
 from .._model.solution import Status
 from .._tolerances import clearly_nonzero, data_noise, default_tol, least_interior, target_tol, tiny
 from . import basis_barrier, factor_barrier
-from .barrier import Barrier, NewtonSystem, reach
-from .elimination import Slacks
+from .systems import NewtonSystem
 
 MAX_NEWTON_STEPS = 100
 TO_BOUNDARY = 0.95  # the share of a slack or a multiplier that one step may use up

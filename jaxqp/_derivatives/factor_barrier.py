@@ -13,14 +13,14 @@ from .._backend.stages import Stage
 from .._backend.vectors import Flag, Scalar
 from .._core.linear import solve_exactly
 from .._core.result import Result
-from .._core.structure import Factor, Factorable, PerConstraint
+from .._core.structure import Factor, PerConstraint, Structure
+from .._methods.interior_point.barrier import Barrier
+from .._methods.interior_point.elimination import Slacks, reciprocal
 from .._model.data import Data
 from .._model.layout import stack
 from .._model.stacked import Stacked
 from .._model.structure import Vector
 from .._preparation import matrices_of, structure_of
-from .barrier import Barrier
-from .elimination import Slacks, reciprocal
 
 
 class NaturalResponse(NamedTuple):
@@ -59,7 +59,7 @@ class NaturalSystem(NamedTuple):
     """A `NewtonSystem`."""
 
     problem: Stacked
-    structure: Factorable
+    structure: Structure
     gradient: Vector  # at the optimum, with the saturated constraints' prices
     scaling: Vector
     compliance: PerConstraint  # of the last step
@@ -101,7 +101,7 @@ def barrier_around(
     return barrier, system, jnp.zeros_like(x), *barrier.start(problem, room, margin)
 
 
-def _factor(structure: Factorable, inputs: tuple[Data, NaturalResponse]) -> Factor:
+def _factor(structure: Structure, inputs: tuple[Data, NaturalResponse]) -> Factor:
     return structure.factor(stack(inputs[0]), *inputs[1])
 
 

@@ -18,7 +18,7 @@ from .._backend.stages import Stage
 from .._backend.vectors import Flag, Index
 from .._core.linear import compliance_of, dependent, solve_exactly
 from .._core.result import Result
-from .._core.structure import Factorable, PerConstraint
+from .._core.structure import PerConstraint, Structure
 from .._dense.factor import BasisFactor
 from .._linalg.basis import Basis
 from .._linalg.face import factor_face
@@ -80,7 +80,7 @@ def _basis(regularised: bool, degenerate: bool, _: None, solved: tuple[Data, Res
     return _Factored(basis, basis.side, result.saturated, result.scaling, is_solved)
 
 
-def _factor(degenerate: bool, structure: Factorable, solved: tuple[Data, Result]) -> _Factored:
+def _factor(degenerate: bool, structure: Structure, solved: tuple[Data, Result]) -> _Factored:
     data, result = solved
     problem, is_solved = stack(data), result.status == Status.SOLVED
 

@@ -22,12 +22,12 @@ from .._backend.form import Batching, full_precision, in_type_of
 from .._backend.kernel import run_kernel
 from .._backend.vectors import Scalar
 from .._core.result import Result
+from .._methods.interior_point.elimination import Slacks, eliminate, part_multipliers, reciprocal
 from .._model.data import Data
 from .._model.inputs import as_array, to_device
 from .._model.layout import Layout, price_of_crossing, stack
 from .._model.solution import Solution
 from .central_path import CentralPoint, find_centre
-from .elimination import Slacks, eliminate, part_multipliers, reciprocal
 from .rule import Needs, at_point, change_of, finite
 
 Point = tuple[Float[Array, " n"], Float[Array, " k"], Scalar, Slacks]  # the rule's, and the slacks

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import numbers
-from typing import Any, ClassVar, NamedTuple, get_args
+from typing import Any, ClassVar, Literal, NamedTuple, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -123,6 +123,8 @@ class Method(eqx.Module):
     takes_factors: ClassVar[bool] = False
     exact_norms: ClassVar[bool] = False  # if not, those of its `Factors` leave out cancellation
     takes_structure: ClassVar[bool] = False  # if so, it minimises a structure's `Start.subproblem`
+    # When the rounds start from an interior point.
+    interior: ClassVar[Literal["never", "if_slow", "first"]] = "never"
     details: ClassVar[tuple[str, ...]] = ()
 
     @property

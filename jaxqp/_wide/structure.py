@@ -23,7 +23,8 @@ from .dual import dual_round
 from .model import Factored, WideRows, blocks_of, stacked_from
 from .schur import Schur
 
-GUESS_STEPS, STEPS, STEPS_PER_ROW = 20, 60, 4
+GUESS_STEPS, HASTY_STEPS, STEPS, STEPS_PER_ROW = 20, 40, 60, 4
+FEW_ROWS = 8  # with which Newton steps are few even on a linear cost
 
 
 class WideFactor(NamedTuple):
@@ -109,12 +110,17 @@ class Wide(NamedTuple):
     def stack(self, data: Data) -> Stacked:
         return stack(data)
 
+    @property
+    def is_nearly_linear(self) -> Flag:
+        return ~self.definite & (len(self.rows) > FEW_ROWS)
+
     def minimise(
         self, method: Method, round: Round, history: History
     ) -> tuple[Outcome, Face, History]:
         problem, dual = round.shifted, dual_round(self, round)
         is_guessed, is_convex = round.is_guessed, ~self.curvature_fault(round.given)
-        steps = jnp.where(is_guessed, GUESS_STEPS, STEPS + STEPS_PER_ROW * len(self.rows))
+        steps = jnp.where(round.may_give_up, HASTY_STEPS, STEPS + STEPS_PER_ROW * len(self.rows))
+        steps = jnp.where(is_guessed, GUESS_STEPS, steps)
         steps = jnp.where(is_convex, jnp.minimum(steps, round.max_steps), 0)
         rounding = jnp.array(sum_rounding(self.d.dtype), self.d.dtype)
         start = Start(round.x, round.side, round.is_guessed, steps, rounding, round.saturated)

@@ -66,6 +66,7 @@ class ProximalNewton(Method):
     """
 
     takes_structure = True
+    interior = "if_slow"
 
     def run(self, problem: Stacked, start: Start, history: History) -> tuple[Outcome, History]:
         subproblem: Subproblem = start.subproblem

@@ -1,48 +1,16 @@
-"""The log-barrier problem around an optimum, in whichever coordinates a structure solves it."""
+"""The slacks of the log-barrier problem, for the interior point method and for `smoothing`."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._backend.form import Batching
-from .._backend.vectors import Flag, Scalar, ratio_test
-from .._model.data import Data
-from .._model.stacked import Stacked
+from ..._backend.vectors import Scalar, ratio_test
+from ..._model.stacked import Stacked
 from .elimination import Elimination, PartMultipliers, Slacks, eliminate, part_multipliers
 
 PerConstraint = Float[Array, " k"]
 Room = Float[Array, "2 k"]  # from a point to the upper limits, and to the lower ones
-
-
-class NewtonSystem(Protocol):
-    """A structure's linear algebra for the barrier, as a pytree that keeps its last factor.
-
-    A `step` leads from the optimum to the iterate, and multipliers are counted from `capped`.
-    """
-
-    def solved(
-        self, step: Array, curvature: PerConstraint, multipliers: PerConstraint
-    ) -> tuple["NewtonSystem", Array, PerConstraint]:
-        """Factored anew; Newton's direction; and how that moves the constraints' values."""
-
-    def finished(self, step: Array, multipliers: PerConstraint) -> tuple[Any, Array, Array, Flag]:
-        """A `Response`; x less the optimum; all multipliers; whether rounding spares them."""
-
-
-class Response(Protocol):
-    """What the derivatives need of the system at the central point."""
-
-    def to(
-        self,
-        data: Data,
-        batching: Batching,
-        curvature: Array,
-        gradient: Array,
-        du: Array,
-        shift: Array,
-    ) -> tuple[Array, PerConstraint, PerConstraint]:
-        """The moves of x, the multipliers and the values, given their changes with x at rest."""
 
 
 class Barrier(NamedTuple):

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._tolerances import epsilon, tiny
+from ..._tolerances import epsilon, tiny
 
 Slacks = Float[Array, "s k"]
 PartMultipliers = Float[Array, "parts k"]  # the multiplier of each part, if that part did not move

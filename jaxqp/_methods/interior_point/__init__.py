@@ -1,0 +1,5 @@
+"""A primal-dual interior point method, whose end another method makes exact."""
+
+from .method import InteriorPoint
+
+__all__ = ["InteriorPoint"]
