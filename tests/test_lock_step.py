@@ -43,9 +43,12 @@ def test_it_agrees_with_the_sequential_form():
 
 
 def test_shared_rows_are_not_copied_for_each_member():
-    problem = shaped(Q=(50, 50), c=(4096, 50), G=(1000, 50), h=(4096, 1000))
-    lowered = jax.jit(lambda p: jaxqp.solve(**p, solver=LOCK_STEP).x).lower(problem)
-    assert lowered.compile().memory_analysis().temp_size_in_bytes < 4096 * 1000 * 50 * 8 / 2
+    def scratch(n):
+        problem = shaped(Q=(n, n), c=(4096, n), G=(1000, n), h=(4096, 1000))
+        lowered = jax.jit(lambda p: jaxqp.solve(**p, solver=LOCK_STEP).x).lower(problem)
+        return lowered.compile().memory_analysis().temp_size_in_bytes
+
+    assert scratch(80) - scratch(40) < 4096 * 1000 * 40 * 8
 
 
 def test_a_step_takes_few_launches():

@@ -51,7 +51,8 @@ def conflict_at(problem: Stacked, point: Residual, x: Vector, norms: PerConstrai
         closed = jnp.concatenate([of_rows, of_bounds])
         farkas = usable(problem, closed)
         left &= (farkas != closed)[problem.m :]
-    rounding = _rounding_of_limits(problem, farkas, problem.sizes(jnp.abs(x)))
+    rounding = _rounding_of_limits(problem, farkas)
+    doubt += noise(jnp.float64) * inner(jnp.abs(farkas), problem.sizes(jnp.abs(x)))
     # A multiplier this slight may only make up for the rounding of the other rows.
     sizes, gaps = jnp.abs(farkas) * norms, -problem.limits(farkas) * farkas
     gaps = jnp.where(sizes < MARGIN * forgiven(x.dtype) * largest(sizes), smaller(gaps, 0), gaps)
@@ -71,20 +72,14 @@ def is_recession(cone: Stacked, point: Residual, saturated: Saturated) -> Flag:
     return every(stays) & is_flat & some(ray != 0)
 
 
-def _rounding_of_limits(
-    problem: Stacked, farkas: PerConstraint, row_terms: PerConstraint
-) -> PerConstraint:
+def _rounding_of_limits(problem: Stacked, farkas: PerConstraint) -> PerConstraint:
     """A limit that is only rounding, beside the others and in the given units, may be zero."""
     limits, share = problem.limits(farkas), forgiven(farkas.dtype)
     sizes = problem.sizes(jnp.ones_like(problem.c))
     given = jnp.abs(jnp.stack([problem.lower, problem.upper])) / sizes
     floor = share * sizes * smaller(largest(jnp.where(given < jnp.inf, given, 0)), 1)
     stands_for_zero = some((limits != 0) & (jnp.abs(limits) <= floor))
-    rounding = (
-        share * jnp.abs(limits)
-        + noise(jnp.float64) * row_terms
-        + jnp.where(stands_for_zero, floor, 0)
-    )
+    rounding = share * jnp.abs(limits) + jnp.where(stands_for_zero, floor, 0)
     return jnp.where(farkas != 0, rounding, 0)
 
 

@@ -125,10 +125,10 @@ def _suspects(problem: Stacked, face: Face, outcome: Outcome, found: Evidence) -
 def _of_point(
     problem: Stacked, face: Face, refined: Refined, standard: Standard, found: Evidence
 ) -> Evidence:
-    point = refined.point
+    point, u = refined.point, refined.point.multipliers
     return found._replace(
         x=point.x,
-        multipliers=point.multipliers,
+        multipliers=u.plus(jnp.where(refined.passes & (u.high != 0), refined.step.du, 0)),
         dual=point.dual,
         values=point.values,
         row_terms=point.row_terms,
@@ -168,7 +168,7 @@ def _least_relaxation(
     """
     (farkas, _, rounding), share = conflict, forgiven(found.x.dtype)
     sizes, limits = jnp.abs(farkas), problem.limits(farkas)
-    rounding = jnp.minimum(rounding + share * found.row_terms, 64 * share * found.verdict.reach)
+    rounding += 2 * share * jnp.minimum(found.row_terms, 32 * found.verdict.reach)
     rounding = jnp.where(indices(problem.k) < problem.m, rounding, 0)
     violation = inner(farkas, (found.values.high - limits) + found.values.low)
     preferred = jnp.where(limits != 0, rounding, 0)

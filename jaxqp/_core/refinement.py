@@ -104,20 +104,14 @@ def refine(
                 ),
             ),
         )
-        is_idle, is_rough = update_if(
+        gains, is_rough = update_if(
             precisely,
-            lambda _: (
-                (last.number > 0)
-                & (
-                    ~_gains(face, last.step, step)
-                    | (verdict.converged & verdict.balanced & (goal != Goal.FARKAS))
-                ),
-                _is_rough(face, point, step, goal),
-            ),
+            lambda _: (_gains(face, last.step, step), _is_rough(face, point, step, goal)),
             (jnp.array(False),) * 2,
         )
-        idle = last.idle + is_idle
-        is_done = passes & ~(is_rough & (idle == 0))
+        is_stuck = verdict.converged & verdict.balanced & ~passes & (goal != Goal.FARKAS)
+        idle = last.idle + (precisely & (last.number > 0) & (~gains | is_stuck))
+        is_done = passes & ~(is_rough & (idle < IDLE_PASSES - 1))
         return Refined(point, step, verdict, passes, is_done, last.number + 1, idle)
 
     def goes_on(last: Refined) -> Flag:

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool
 
 from .._backend.control import cond, repeat, select
 from .._backend.precise import Doubled
-from .._backend.vectors import Flag, Index, Scalar
+from .._backend.vectors import Flag, Index, Scalar, largest, some
 from .._model.stacked import Saturated, Stacked
 from .._model.structure import Vector
 from .._tolerances import clearly_nonzero, epsilon
@@ -76,7 +76,9 @@ def residual_at(
         u = priced(values)
         summed = problem.precise_combine(u.high).plus(problem.objective.precise_gradient(x))
         dual = summed.plus(problem.combine(u.low)).high
-        is_rounding = jnp.abs(dual) <= 8 * epsilon(x.dtype) * problem.combined_sizes(u.low)
+        # At the origin x has no size by which to judge a step, so the residual has to vanish.
+        least = jnp.where(some(x != 0), 0, epsilon(x.dtype) ** 3 * largest(problem.c))
+        is_rounding = jnp.abs(dual) <= 8 * epsilon(x.dtype) * problem.combined_sizes(u.low) + least
         return values, u, jnp.where(is_rounding, 0, dual)
 
     if isinstance(precisely, bool):

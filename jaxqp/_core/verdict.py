@@ -90,7 +90,7 @@ def judge(
     precisely: Flag | bool,
 ) -> Verdict:
     u = point.multipliers.high + step.du
-    doubt = jnp.where(precisely, clearly_nonzero(u.dtype), 2).astype(u.dtype) * jnp.abs(step.du)
+    doubt = jnp.where(precisely, half_precision(u.dtype), 2).astype(u.dtype) * jnp.abs(step.du)
     misplaced = _misplaced(problem, face, point, excess(problem, face, u, doubt), standard)
     converged = _has_converged(problem, face, point, step, standard, precisely)
     feasible, near, *allowed = _feasibility(problem, face, point, step, standard)
@@ -165,7 +165,10 @@ def _misplaced(
     """No large term excuses a multiplier that would show beside the least cost."""
     least_cost = smallest(jnp.where(problem.c != 0, jnp.abs(problem.c) * face.scaling, jnp.inf))
     largest_term = pressure(problem, face, point)
-    slight = smaller(standard.of_costs * largest_term, standard.target * least_cost)
+    # Least squares keep curvatures far below the rounding, along which a slight one moves x far.
+    least = standard.of_costs * half_precision(excess.dtype) / 8
+    share = larger(problem.objective.curvature_rounding(standard.of_costs), least)
+    slight = smaller(share * largest_term, standard.target * least_cost)
     slight = smaller(slight, _at_stake(problem, face, point, standard))
     # Nor one that would show in any variable's own terms, which no choice of units changes.
     excess = jnp.where(face.side != 0, excess, 0)
