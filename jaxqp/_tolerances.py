@@ -153,8 +153,8 @@ def tie_rounding(dtype: DTypeLike) -> float:
 
 
 def least_gap(dtype: DTypeLike) -> float:
-    """4e-10, 7e-5: the relative gap at which an interior point shows its face."""
-    return epsilon(dtype) ** 0.6
+    """5e-7, 2e-3: the relative gap from which on an interior point may show its face."""
+    return epsilon(dtype) ** 0.4
 
 
 def solve_tol(dtype: DTypeLike) -> float:

@@ -253,7 +253,7 @@ def curvatures_of(control: "Control", round: Round, centre: Centre) -> Vector:
     A curvature also follows its bound's multiplier. A plant that runs away from its inputs presses
     on their bounds ever harder, and on an input's own diagonal no weight is too large.
     """
-    own, (_, nx, nz), problem = control.curvatures, control.rows.sizes, round.given
+    own, problem = control.curvatures, round.given
     dtype = own.dtype
     limits = jnp.concatenate([problem.lower, problem.upper])
     extent = largest(jnp.where(jnp.isfinite(limits), limits, 0))
@@ -262,7 +262,7 @@ def curvatures_of(control: "Control", round: Round, centre: Centre) -> Vector:
     borrowed = larger(largest(own), jnp.where(control.definite, 0, slope))
     borrowed = jnp.where(borrowed > 0, borrowed, 1)
     least = jnp.where(control.definite, noise(dtype), proximal_weight(dtype))
-    is_input = indices(problem.n) % nz >= nx
+    is_input = control.rows.is_input(indices(problem.n))
     own = jnp.where((own > least * borrowed) | (is_input & control.definite), own, borrowed)
     if not problem.bounded:
         return own

@@ -106,6 +106,10 @@ class ControlRows(NamedTuple):
         early += jnp.pad(costates[:-1], ((0, 0), (0, nz - nx)))
         return self.plus_general(joined(early.ravel(), costates[-1]), multipliers[self.equations :])
 
+    def is_input(self, variables: Array) -> Array:
+        _, nx, nz = self.sizes
+        return variables % nz >= nx
+
     def precise_times(self, x: Vector) -> Doubled:
         N, nx, nz = self.sizes
         early = by_stage(x, nx, nz)[0][:, None]

@@ -8,7 +8,7 @@ from jax import lax
 from .._backend.control import while_loop
 from .._backend.matrices import joined
 from .._backend.sweeps import at_stage, sweep
-from .._backend.vectors import Flag, Index, every, some, take
+from .._backend.vectors import Flag, Index, every, indices, some, take
 from .._core.screen import Survey
 from .._core.structure import Face, PerConstraint, Round
 from .._methods.base import History, Method, Outcome, Start
@@ -27,6 +27,7 @@ from .riccati import Hessians, Riccati, blank_riccati, refactored
 # in few steps, so a cold start goes through them. Before those comes a test of convexity.
 TESTING, SOFT_DIGITS = -1, (1, 3, 5)  # a definite cost does without the last
 GUESS_STEPS, HASTY_STEPS, STEPS = 12, 50, 300
+LONG_HORIZON = 1000  # beyond which Newton steps move the ends of a binding stretch too slowly
 WEAK_INPUT = 1e-3  # the share of a state's own compliance below which its inputs set its scale
 
 
@@ -81,9 +82,8 @@ class Control(NamedTuple):
     def stack(self, data: Data) -> Stacked:
         return stack(data)
 
-    @property
-    def is_nearly_linear(self) -> Flag:
-        return ~self.definite
+    def suits_interior(self, problem: Stacked) -> Flag:
+        return ~self.definite | (self.rows.sizes[0] > LONG_HORIZON)
 
     def minimise(
         self, method: Method, round: Round, history: History
@@ -101,7 +101,7 @@ class Control(NamedTuple):
             proximal = jnp.where(self.definite, 0, curvatures / sharpness_of(digits, dtype))
             posed = _without_inequalities(problem, is_test)
             is_guessed = round.is_guessed is not False and round.is_guessed & ~is_test
-            steps = jnp.where(round.may_give_up, HASTY_STEPS - before.steps, STEPS)
+            steps = jnp.where(round.may_give_up, HASTY_STEPS - before.steps, STEPS + 2 * problem.n)
             steps = jnp.where(is_guessed, GUESS_STEPS, steps)
             steps = jnp.where(is_test, 1, jnp.minimum(steps, round.max_steps - before.steps))
             start = Start(centre.x, round.side, is_guessed, steps, rounding, round.saturated)
@@ -135,7 +135,14 @@ class Control(NamedTuple):
         face = Face(
             factor, outcome.side, outcome.saturated, scaling, problem.norms(scaling), rounding
         )
+        face = face._replace(is_feasible=self._limits_only_inputs(problem))
         return outcome._replace(basis=None), face, history
+
+    def _limits_only_inputs(self, problem: Stacked) -> Flag:
+        is_hard = ~problem.soft & ((problem.lower > -jnp.inf) | (problem.upper < jnp.inf))
+        numbers = indices(problem.k)
+        is_of_input = (numbers >= problem.m) & self.rows.is_input(numbers - problem.m)
+        return ~some(is_hard & (numbers >= self.rows.equations) & ~is_of_input)
 
     def factor(self, problem: Stacked, compliance: PerConstraint, scaling: Vector) -> ControlFactor:
         limits, sharpness = (

@@ -164,15 +164,17 @@ def _least_relaxation(
 ) -> tuple[PerConstraint, Flag]:
     """What ends a conflict, in a few roundings of each row at most; and whether those suffice.
 
-    Bounds stay exact, and so do limits of zero unless they are needed.
+    Bounds stay exact. Only if need be does a limit of zero move, or a tiny one stand for zero.
     """
     (farkas, _, rounding), share = conflict, forgiven(found.x.dtype)
     sizes, limits = jnp.abs(farkas), problem.limits(farkas)
-    rounding += 2 * share * jnp.minimum(found.row_terms, 32 * found.verdict.reach)
-    rounding = jnp.where(indices(problem.k) < problem.m, rounding, 0)
+    terms = jnp.abs(found.row_terms - jnp.abs(found.values.high - limits))  # once it is met
+    of_terms = 2 * share * jnp.minimum(terms, 32 * found.verdict.reach)
+    is_row = indices(problem.k) < problem.m
+    preferred = jnp.where(is_row & (limits != 0), share * jnp.abs(limits) + of_terms, 0)
     violation = inner(farkas, (found.values.high - limits) + found.values.low)
-    preferred = jnp.where(limits != 0, rounding, 0)
-    rounding = jnp.where(violation <= ROUNDINGS * inner(sizes, preferred), preferred, rounding)
+    is_enough = violation <= ROUNDINGS * inner(sizes, preferred)
+    rounding = jnp.where(is_enough, preferred, jnp.where(is_row, rounding + of_terms, 0))
     count = violation / inner(sizes, rounding)
     moves = jnp.minimum(count, ROUNDINGS) * rounding * jnp.sign(farkas)
     return jnp.where(count > 0, moves, 0), count <= ROUNDINGS

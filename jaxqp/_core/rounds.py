@@ -49,7 +49,7 @@ def next_round(setup: Setup, given: Stacked, state: Rounds) -> Rounds:
         with jax.named_scope("interior"):
             budget = step_budget(method, given)
             state = update_if(
-                _goes_inside(setup, state),
+                _goes_inside(setup, given, state),
                 lambda state: from_the_interior(structure, given, state, budget),
                 state,
             )
@@ -82,7 +82,7 @@ def next_round(setup: Setup, given: Stacked, state: Rounds) -> Rounds:
     return state._replace(history=history)
 
 
-def _goes_inside(setup: Setup, state: Rounds) -> Flag:
+def _goes_inside(setup: Setup, problem: Stacked, state: Rounds) -> Flag:
     """A warm start gets its few steps first."""
     search, may = state.search, state.result.status == RUNNING
     may &= ~search.has_been_inside & ~search.seeks_feasibility
@@ -90,7 +90,7 @@ def _goes_inside(setup: Setup, state: Rounds) -> Flag:
         return may
     is_cold = (search.number > 0) | (not setup.guessed)
     is_slow = (search.is_slow & (search.number > setup.guessed)) | (search.number >= SLOW_ROUNDS)
-    return may & (is_slow | (is_cold & setup.structure.is_nearly_linear))
+    return may & (is_slow | (is_cold & setup.structure.suits_interior(problem)))
 
 
 def _on(face: Face, glance: Glance, last: Result, outcome: Outcome) -> Result:
@@ -131,6 +131,7 @@ def _round(setup: Setup, problem: Stacked, state: Rounds, repeats: bool) -> Roun
         search.rounding,
         jnp.where(last.status == RUNNING, budget - last.steps, 0),
         setup.method.interior != "never" and ~search.has_been_inside & ~search.seeks_feasibility,
+        search.knows_face,
     )
 
 
@@ -185,9 +186,15 @@ def _advanced(
     # A certificate that only the rounding of the data makes is a reason to forgive that rounding.
     shows = _shows_feasibility(search, found)
     is_feasible = (
-        search.is_feasible | shows | every(given.soft | (given.violations(0 * face.side) <= 0))
+        search.is_feasible
+        | face.is_feasible
+        | shows
+        | every(given.soft | (given.violations(0 * face.side) <= 0))
     )
-    relaxes = found.cancels & (found.verdict.near | search.seeks_feasibility | is_feasible)
+    relaxes = found.cancels & (
+        found.verdict.near | search.seeks_feasibility | is_feasible | search.knows_face
+    )
+    retraces = relaxes & search.knows_face & ~search.forgives_rows  # the path, to the new limits
     slope, terms = inner(given.c, found.ray), inner(jnp.abs(given.c), jnp.abs(found.ray))
     cancel = (jnp.abs(slope) < half_precision(dtype) * terms) | some(given.soft)
     ties = found.recedes & ~found.is_descent & cancel & ~search.forgives_costs
@@ -220,8 +227,9 @@ def _advanced(
         seeks_feasibility,
         search.forgives_rows | relaxes,
         search.forgives_costs | ties,
-        search.has_been_inside,
-        outcome.status == Status.MAX_STEPS,
+        search.has_been_inside & ~retraces,
+        jnp.array(False),
+        (outcome.status == Status.MAX_STEPS) | retraces,
         moved,
         jnp.where(is_independent, negligible(dtype), search.pivot_tol),
         jnp.where(round.is_first & (face.rounding <= 0), 0, face.rounding)

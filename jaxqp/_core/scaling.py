@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._backend.control import while_loop
-from .._backend.vectors import Index, Scalar, inner, largest, power_of_two, smallest
+from .._backend.vectors import Index, Scalar, every, inner, largest, power_of_two, smallest
 from .._model.stacked import Stacked
 from .._tolerances import clearly_nonzero, noise, tiny
 
@@ -88,7 +89,8 @@ def _balance(problem: Stacked) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
     It also marks the variables that have no cost, and share no row with another.
     """
     roots = jnp.sqrt(jnp.abs(problem.objective.diagonal()))
-    of_objective, m = jnp.stack([roots, jnp.abs(problem.c)]), problem.m
+    slopes = problem.greatest_slopes()
+    of_objective, m = jnp.stack([roots, slopes]), problem.m
 
     def products(function: Callable[[Array], Array]) -> tuple[Callable[..., Array], ...]:
         """By those rows, and by their transpose, with this function of each entry."""
@@ -119,8 +121,11 @@ def _balance(problem: Stacked) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
         even_out,
         (jnp.ones_like(roots), jnp.ones_like(roots[0]), jnp.int32(0)),
     )
+    if problem.stiffness is not None:  # rows that act as curvature are measured like it
+        curvatures = problem.greatest_curvatures()
+        scaling = jnp.where(every(curvatures > 0), lax.rsqrt(curvatures), scaling)
     scaling = power_of_two(scaling)
-    is_lone = (per_column == 0) & (roots == 0) & (problem.c == 0)
+    is_lone = (per_column == 0) & (roots == 0) & (slopes == 0)
     return jnp.where(largest(scaling) > 16 * smallest(scaling), scaling, 1), is_lone
 
 

@@ -26,6 +26,7 @@ class Search(NamedTuple):
     forgives_rows: Flag  # the problem has no answer as stored, for the rounding of its limits
     forgives_costs: Flag  # or for that of its costs
     has_been_inside: Flag  # the interior point method has had its turn
+    knows_face: Flag  # as in `Round`
     is_slow: Flag  # the last round ran out of steps
     moved: PerConstraint  # by which the limits were relaxed
     pivot_tol: Scalar
@@ -43,7 +44,7 @@ def first_round(problem: Stacked, guess: Result, history: History) -> Rounds:
     dtype, no = problem.lower.dtype, jnp.array(False)
     tolerances = jnp.array(dependence_tol(dtype), dtype), jnp.zeros((), dtype)
     moved = jnp.zeros_like(problem.lower)
-    search = Search(jnp.int32(0), jnp.int32(-1), no, no, no, no, no, no, moved, *tolerances)
+    search = Search(jnp.int32(0), jnp.int32(-1), *(no,) * 7, moved, *tolerances)
     return Rounds(guess, origin(problem)[0], search, history)
 
 

@@ -47,6 +47,7 @@ class Face(NamedTuple):
     scaling: Vector  # by which the variables weigh alike
     norms: PerConstraint  # of the normals, in that scaling
     rounding: Scalar  # the relative error of Q's entries: the least with which it is convex
+    is_feasible: Flag | bool = False  # the problem is, as its structure alone shows
 
 
 class Round(NamedTuple):
@@ -71,6 +72,7 @@ class Round(NamedTuple):
     rounding: Scalar  # as in `Face`, or zero if that is not yet known
     max_steps: Index
     may_give_up: Flag | bool  # the interior point method is yet to be tried
+    knows_face: Flag  # it has just given the centre and the guess, which are worth refining
 
     @property
     def is_later(self) -> Flag | bool:
@@ -98,8 +100,7 @@ class Structure(Protocol):
     def factor(self, problem: Stacked, compliance: PerConstraint, scaling: Vector) -> Any:
         """A `Factor`, with no more regularisation than a singular system needs."""
 
-    @property
-    def is_nearly_linear(self) -> Flag | bool:
+    def suits_interior(self, problem: Stacked) -> Flag | bool:
         """Whether its own method is likely to be slower than the interior point method."""
 
 

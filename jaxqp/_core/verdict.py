@@ -155,7 +155,8 @@ def _is_balanced(
     most = jnp.where(own > 0, larger(standard.tol, proximal_weight(dtype)) * own / scaling, jnp.inf)
     is_small = jnp.abs(point.dual) <= smaller(rounding, most) + underflow(dtype)
     if not face.factor.regularised[1]:  # its rows may be independent by their rounding alone
-        is_small &= (forgiven(dtype) * point.of_multipliers <= own / scaling) | (own == 0)
+        share = max(forgiven(dtype), least_error(jnp.float64) * 10)
+        is_small &= (share * point.of_multipliers <= own / scaling) | (own == 0)
     return every(is_small)
 
 

@@ -64,8 +64,7 @@ class Dense(NamedTuple):
     def factor(self, problem: Stacked, compliance: PerConstraint, scaling: Vector) -> NormalFactor:
         return NormalFactor.of(problem, compliance, scaling)
 
-    @property
-    def is_nearly_linear(self) -> bool:
+    def suits_interior(self, problem: Stacked) -> bool:
         return False
 
     def minimise(

@@ -129,6 +129,21 @@ class Stacked(NamedTuple):
             objective=self.objective.scaled(factor), caps=caps, stiffness=stiffness
         )
 
+    def greatest_slopes(self) -> Vector:
+        """The sizes of the linear costs where every linear penalty is paid."""
+        if self.caps is None:
+            return jnp.abs(self.c)
+        return jnp.abs(self.c) + self.combined_sizes(jnp.where(self.soft, self.caps, 0))
+
+    def greatest_curvatures(self) -> Vector:
+        """The Hessian's diagonal where every quadratic penalty is paid."""
+        own = jnp.abs(self.objective.diagonal())
+        return (
+            own
+            if self.stiffness is None
+            else own + self.with_entries(jnp.square).combine(self.stiffness)
+        )
+
     def gradient(self, x: Vector) -> Vector:
         return self.objective.gradient(x)
 

@@ -302,7 +302,7 @@ def _regularised(wide: "Wide", round: Round) -> tuple[Vector, Vector, PerRow]:
     )
     prices = jnp.where(problem.soft, _or_else(problem.caps, problem, 0), 0)
     slope = largest((round.slopes + problem.combined_sizes(prices)) * scaling) / extent
-    stiffest = largest(wide.diagonal * scaling**2)
+    stiffest = largest(problem.greatest_curvatures() * scaling**2)
     slope = jnp.where(slope + stiffest > tiny(dtype), slope, 1)
 
     share = proximal_share(jnp.where(round.is_guessed, 3.5, round.level + 1.5), dtype)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._backend.control import cond
+from .._backend.control import cond, select
 from .._backend.matrices import entrywise, joined, matvec, transposed, vecmat
 from .._backend.vectors import Flag, largest, some, total
 from .._core.linear import compliance_of
@@ -24,6 +24,7 @@ from .model import Factored, WideRows, blocks_of, stacked_from
 from .schur import Schur
 
 GUESS_STEPS, HASTY_STEPS, STEPS, STEPS_PER_ROW = 20, 40, 60, 4
+FAR = 100
 FEW_ROWS = 8  # with which Newton steps are few even on a linear cost
 
 
@@ -110,9 +111,14 @@ class Wide(NamedTuple):
     def stack(self, data: Data) -> Stacked:
         return stack(data)
 
-    @property
-    def is_nearly_linear(self) -> Flag:
-        return ~self.definite & (len(self.rows) > FEW_ROWS)
+    def suits_interior(self, problem: Stacked) -> Flag | bool:
+        """If the costs alone would push x far beyond every limit, they are nearly linear."""
+        if len(self.rows) <= FEW_ROWS:
+            return False
+        limits = jnp.concatenate([problem.lower, problem.upper])
+        size = largest(jnp.where(jnp.isfinite(limits), limits, 0))
+        pushes = problem.greatest_slopes() > FAR * size * self.d
+        return ~self.definite | ((size > 0) & (2 * total(pushes.astype(size.dtype)) > problem.n))
 
     def minimise(
         self, method: Method, round: Round, history: History
@@ -121,10 +127,18 @@ class Wide(NamedTuple):
         is_guessed, is_convex = round.is_guessed, ~self.curvature_fault(round.given)
         steps = jnp.where(round.may_give_up, HASTY_STEPS, STEPS + STEPS_PER_ROW * len(self.rows))
         steps = jnp.where(is_guessed, GUESS_STEPS, steps)
-        steps = jnp.where(is_convex, jnp.minimum(steps, round.max_steps), 0)
+        steps = jnp.where(is_convex & ~round.knows_face, jnp.minimum(steps, round.max_steps), 0)
         rounding = jnp.array(sum_rounding(self.d.dtype), self.d.dtype)
         start = Start(round.x, round.side, round.is_guessed, steps, rounding, round.saturated)
         outcome, history = method.run(problem, start._replace(subproblem=dual), history)
+        on_face = outcome._replace(
+            x=jnp.zeros_like(outcome.x),
+            side=round.side,
+            status=jnp.int32(Status.SOLVED),
+            saturated=round.saturated,
+            multipliers=round.multipliers,
+        )
+        outcome = select(round.knows_face, on_face, outcome)
 
         # Refinement goes further than the round did, with a lighter proximal term.
         compliance, scaling = compliance_of(problem, outcome.side, outcome.saturated), dual.scaling

@@ -4,6 +4,7 @@ It is written in units in which a curvature of 1 is typical. The factor may be r
 step is then one of the proximal method of multipliers, and the next takes up what it left.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,16 +13,17 @@ from jaxtyping import Array, Bool
 
 from ..._backend.control import repeat, select, while_loop
 from ..._backend.loops import invariant
-from ..._backend.vectors import Flag, Index, Scalar, inner, larger, largest, smaller, total
+from ..._backend.vectors import Flag, Index, Scalar, every, inner, larger, largest, smaller, total
 from ..._model.stacked import Stacked
 from ..._model.structure import Vector
-from ..._tolerances import clearly_nonzero, least_gap
+from ..._tolerances import clearly_nonzero, least_gap, noise
 from .barrier import Barrier, PerConstraint
 from .elimination import Slacks, part_multipliers
 
 MAX_STEPS = 80
 TO_BOUNDARY = 0.995  # the share of a slack or a dual that one step may use up
-STALLED, PATIENCE = 0.9, 5  # so many steps in a row that leave this share of the error end it
+DECIDED = 0.4
+SHORT, PATIENCE = 0.05, 6  # so many short steps in a row end the search
 
 
 class Iterate(NamedTuple):
@@ -29,11 +31,22 @@ class Iterate(NamedTuple):
     multipliers: PerConstraint
     slacks: Slacks
     duals: Slacks
-    binds: Bool[Array, "s k"]  # the slacks that are on their way to zero
+    shrinkage: Slacks  # in the affine step. It tends to 1 if a slack goes to zero, and else to 0
     infeasibility: Scalar  # the share that is left of the first residuals
     error: Scalar  # the larger of that and the relative gap
     stalls: Index
     steps: Index
+
+    @property
+    def binds(self) -> Bool[Array, "s k"]:
+        """Tapia's indicator, which no choice of units changes."""
+        return self.shrinkage > 0.5
+
+    @property
+    def shows_face(self) -> Flag:
+        is_decided = every(jnp.abs(self.shrinkage - 0.5) > DECIDED)
+        most = jnp.where(is_decided, least_gap(self.error.dtype), noise(self.error.dtype))
+        return self.error <= most
 
     @property
     def is_useful(self) -> Flag:
@@ -64,14 +77,16 @@ def follow_path(
     slacks = barrier.start(problem, room, length * norms)[0]
     duals, one = barrier.central_duals(slacks), jnp.ones((), dtype)
     multipliers = barrier.eliminated(slacks, duals).mean(barrier.of_parts(slacks))
-    point = jnp.zeros_like(problem.c), multipliers, slacks, duals, jnp.zeros_like(barrier.present)
+    point = jnp.zeros_like(problem.c), multipliers, slacks, duals, jnp.zeros_like(slacks)
 
     def goes_on(last: Iterate) -> Flag:
         has_steps = last.steps < jnp.minimum(max_steps, MAX_STEPS)
-        return (last.error > least_gap(dtype)) & (last.stalls < PATIENCE) & has_steps
+        return ~last.shows_face & (last.stalls < PATIENCE) & has_steps
 
     start = Iterate(*point, one, one, jnp.int32(0), jnp.int32(0))
-    end = while_loop(goes_on, lambda last: _step(problem, barrier, factor_for, norms, last), start)
+    is_linear = largest(problem.greatest_curvatures()) == 0
+    step = functools.partial(_step, problem, barrier, factor_for, norms, is_linear)
+    end = while_loop(goes_on, step, start)
     return end, barrier.present
 
 
@@ -80,6 +95,7 @@ def _step(
     barrier: Barrier,
     factor_for: Callable[[PerConstraint], Any],
     norms: PerConstraint,
+    is_linear: Flag,
     last: Iterate,
 ) -> Iterate:
     (x, u, slacks, duals, *_), present, is_equality = last, barrier.present, problem.is_equality
@@ -108,24 +124,29 @@ def _step(
         return Direction(dx, du, dslacks, dduals, *lengths)
 
     def improved(turn: Index, carry: tuple[Direction, Array]) -> tuple[Direction, Array]:
-        affine, binds = carry
+        affine = carry[0]
         aims = jnp.where(present & (turn > 0), _target(barrier, last, gap, affine) * inverse, 0)
-        # Tapia's indicator, which no choice of units changes.
-        return direction(aims), jnp.where(turn > 0, 2 * affine.dslacks < -slacks, binds)
+        return direction(aims), -affine.dslacks * inverse
 
     none, zero = jnp.zeros_like(slacks), jnp.zeros_like(gap)
-    (dx, du, dslacks, dduals, primal, dual), binds = repeat(
-        2, improved, (Direction(x, u, none, none, zero, zero), last.binds)
+    (dx, du, dslacks, dduals, primal, dual), shrinkage = repeat(
+        2, improved, (Direction(x, u, none, none, zero, zero), none)
     )
+    # With curvature, steps of two lengths would leave a residual of their own.
+    primal, dual = (jnp.where(is_linear, v, smaller(primal, dual)) for v in (primal, dual))
     point = x + primal * dx, u + dual * du, slacks + primal * dslacks, duals + dual * dduals
     infeasibility = last.infeasibility * (1 - smaller(primal, dual))
     terms = inner(jnp.abs(point[0]), jnp.abs(gradient) + jnp.abs(problem.c))
     terms += inner(jnp.abs(point[1]), jnp.abs(_values(problem, present, point[2])))
-    gap = total(point[2] * point[3])
-    error = jnp.maximum(infeasibility, gap / (terms + least_gap(gap.dtype) * barrier.mu))
-    stalls = jnp.where(infeasibility < STALLED * last.infeasibility, 0, last.stalls + 1)
-    moved = Iterate(*point, binds, infeasibility, error, stalls, last.steps + 1)
-    return select(error < jnp.inf, moved, last._replace(stalls=jnp.int32(PATIENCE)))
+    new_gap = total(point[2] * point[3])
+    error = jnp.maximum(infeasibility, new_gap / (terms + noise(gap.dtype) * barrier.mu))
+    stalls = jnp.where(smaller(primal, dual) > SHORT, 0, last.stalls + 1)
+    moved = Iterate(*point, shrinkage, infeasibility, error, stalls, last.steps + 1)
+    return select(
+        (error < jnp.inf) & ~(last.is_useful & (new_gap > 2 * gap)),
+        moved,
+        last._replace(stalls=jnp.int32(PATIENCE)),
+    )
 
 
 def _target(barrier: Barrier, last: Iterate, gap: Scalar, affine: Direction) -> Slacks:
