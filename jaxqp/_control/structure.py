@@ -96,7 +96,7 @@ class Control(NamedTuple):
 
         def sharpen(last: _Sharpening) -> _Sharpening:
             before, is_test = last.outcome, last.stage == TESTING
-            centre = Centre(before.x, before.multipliers, before.basis)
+            centre = Centre(before.x, jnp.where(is_test, 0, before.multipliers), before.basis)
             digits, curvatures = take(schedule, last.stage + 1), curvatures_of(self, round, centre)
             proximal = jnp.where(self.definite, 0, curvatures / sharpness_of(digits, dtype))
             posed = _without_inequalities(problem, is_test)
