@@ -14,6 +14,8 @@ from .._backend.vectors import Flag, Index, Scalar, put
 from .._model.stacked import Saturated, Stacked
 from .._tolerances import default_tol
 
+Interior = Literal["never", "if_slow", "first"]  # when the rounds start from an interior point
+
 
 class Factors(NamedTuple):
     """What the engine has factored, for a method that `takes_factors`."""
@@ -123,8 +125,7 @@ class Method(eqx.Module):
     takes_factors: ClassVar[bool] = False
     exact_norms: ClassVar[bool] = False  # if not, those of its `Factors` leave out cancellation
     takes_structure: ClassVar[bool] = False  # if so, it minimises a structure's `Start.subproblem`
-    # When the rounds start from an interior point.
-    interior: ClassVar[Literal["never", "if_slow", "first"]] = "never"
+    interior: ClassVar[Interior] = "never"
     details: ClassVar[tuple[str, ...]] = ()
 
     @property

@@ -6,7 +6,7 @@ as pays, and so changes many constraints at once. After Rockafellar (1976); it i
 QPALM and ProxQP. The structure chooses the function's variables, and factors its Hessian.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax.numpy as jnp
 
@@ -14,7 +14,7 @@ from ..._backend.control import cond, while_loop
 from ..._backend.vectors import Flag, Index, Scalar
 from ..._model.solution import RUNNING, Status, status_of
 from ..._model.stacked import Stacked
-from ..base import History, Method, Outcome, Start
+from ..base import History, Interior, Method, Outcome, Start
 from .line_search import LineProfile, minimum_along
 
 # On its own piece a Newton step has length 1. Further from that, the factor was too rough.
@@ -66,7 +66,7 @@ class ProximalNewton(Method):
     """
 
     takes_structure = True
-    interior = "if_slow"
+    interior: ClassVar[Interior] = "if_slow"
 
     def run(self, problem: Stacked, start: Start, history: History) -> tuple[Outcome, History]:
         subproblem: Subproblem = start.subproblem
