@@ -92,8 +92,8 @@ def solve_mpc(
         row_penalty, row_quadratic_penalty: (rows,), the same for the rows.
         warm_start: an earlier `Plan`, usually `plan.shifted()`. It changes only the steps.
         smoothing, mesh, throw: as in `solve`.
-        solver: `ProximalNewton()` by default. Any other gets one dense QP in states and inputs,
-            whose time grows with the cube of the horizon.
+        solver: `ProximalNewton()` by default, or `InteriorPoint()`. Any other gets one dense QP in
+            states and inputs, whose time grows with the cube of the horizon.
 
     Returns:
         A `Plan` with the batch's axes, differentiable in every array.

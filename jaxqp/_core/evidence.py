@@ -37,7 +37,7 @@ class _Turn(NamedTuple):
 
 
 def at_a_glance(round: Round, outcome: Outcome, face: Face, standard: Standard) -> Glance:
-    """Most problems end here, which gains a fifth of their time."""
+    """Most problems end here, without the loops of `examine`."""
     x, own, (of_x, of_multipliers) = outcome.x, outcome.multipliers, face.factor.regularised
     if own is None or of_multipliers or x.dtype == jnp.float32:
         return Glance(jnp.array(False), x, face.side)
@@ -177,4 +177,4 @@ def _least_relaxation(
     rounding = jnp.where(is_enough, preferred, jnp.where(is_row, rounding + of_terms, 0))
     count = violation / inner(sizes, rounding)
     moves = jnp.minimum(count, ROUNDINGS) * rounding * jnp.sign(farkas)
-    return jnp.where(count > 0, moves, 0), count <= ROUNDINGS
+    return jnp.where((count > 0) & some(limits != 0), moves, 0), count <= ROUNDINGS

@@ -39,7 +39,7 @@ class DualActiveSet(Method):
             problem with a positive definite Q, and calls what it cannot settle `INACCURATE`.
         max_steps: the most changes of the working set; by default `200 + 40 (n + k)` for n
             variables and k rows and bounds.
-        tol: the largest relative residual to call solved: by default 2e-9 in float64 and 2e-4 in
+        tol: the largest relative error to call solved: by default 2e-9 in float64 and 2e-4 in
             float32.
         batching: `"sequential"`, `"lock_step"`, or `"auto"` for the first on a CPU only.
 

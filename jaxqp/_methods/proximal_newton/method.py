@@ -51,11 +51,13 @@ class ProximalNewton(Method):
     It changes many constraints a step, and each step takes time in proportion to the number of
     variables, or to the horizon. It is the default of `solve_mpc`, and of `solve` for a wide
     problem with a scalar, flat, `Diagonal` or `LowRank` Q. Pass it to change its settings, or to
-    choose it whatever the shapes are. It takes no Q that is a matrix.
+    choose it whatever the shapes are. It takes no Q that is a matrix. Where its steps would be
+    many, as on a linear cost, it starts from the end of `InteriorPoint`.
 
     Args:
-        max_steps: the most Newton steps; by default there is no limit but that of its rounds.
-        tol: the largest relative residual to call solved: by default 2e-9 in float64 and 2e-4 in
+        max_steps: the most steps; by default `200 + 40 (n + k)` for n variables and k rows and
+            bounds.
+        tol: the largest relative error to call solved: by default 2e-9 in float64 and 2e-4 in
             float32.
         batching: `"sequential"`, `"lock_step"`, or `"auto"` for the first on a CPU only.
 
