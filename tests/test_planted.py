@@ -57,6 +57,12 @@ def test_multipliers_that_were_huge_errors_excuse_no_residual():
     assert oracle.verdicts(cases, solve(cases)) == ["right"] * 2
 
 
+def test_a_variable_without_a_cost_hides_no_wrong_multiplier_and_fakes_no_proof():
+    cases = planted.mixed(4, 5111, n=2, p=0, m=5)
+    cases = [cases[at] for at in (218, 1763, 3533, 5110)]
+    assert oracle.verdicts(cases, solve(cases)) == ["right"] * 4
+
+
 def is_bounded_by_rounding(case):
     """Rounding raised Q's rank, but left it convex where the equalities hold.
 

@@ -13,11 +13,13 @@ from .._model.stacked import Stacked
 from .._model.structure import Vector
 from .._tolerances import forgiven, is_widened
 from .certificates import Conflict, conflict_at, descends, normalised, usable
+from .feasibility import binding_sides
 from .refinement import MAX_PASSES, PLAIN_PASSES, Effort, Goal, Pass, Refined, measured, refine
 from .shift import Evidence
+from .standard import Standard
 from .state import Rounds
 from .structure import Face, PerConstraint, Round
-from .verdict import Standard, binding_sides, is_plainly_optimal
+from .verdict import is_plainly_optimal
 
 DONE = len(Goal)
 ROUNDINGS = 4

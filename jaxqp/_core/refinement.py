@@ -24,8 +24,9 @@ from .._model.structure import Vector
 from .._tolerances import epsilon, forgiven, noise
 from .certificates import is_open, is_recession, usable
 from .residuals import Residual, Step, cancels, newton_step, residual_at
+from .standard import Standard
 from .structure import Face, PerConstraint
-from .verdict import Standard, Verdict, is_free, judge, pressure
+from .verdict import Verdict, is_free, judge, pressure
 
 MAX_PASSES = 16
 PLAIN_PASSES = 2  # precise residuals cost ten times as much, and most problems need none

@@ -10,8 +10,8 @@ from .._model.stacked import Stacked
 from .._tolerances import dependence_tol, epsilon, forgiven, noise
 from .result import Result
 from .shift import Centre, origin
+from .standard import Standard
 from .structure import PerConstraint
-from .verdict import Standard
 
 MAX_ROUNDS, MAX_LEVEL = 30, 6
 SLOW_ROUNDS = 3  # after which a method that may do so turns to an interior point

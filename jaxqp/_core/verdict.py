@@ -26,39 +26,21 @@ from .._backend.vectors import (
 from .._model.stacked import Stacked
 from .._model.structure import Vector
 from .._tolerances import (
-    clearly_nonzero,
-    default_tol,
     epsilon,
     forgiven,
     half_precision,
     least_error,
     noise,
     proximal_weight,
-    target_tol,
     tie_rounding,
     underflow,
 )
+from .feasibility import feasibility, touching
 from .residuals import Residual, Step
+from .standard import Standard
 from .structure import Face, PerConstraint
 
 PROJECTIONS = 3
-
-
-class Standard(NamedTuple):
-    """What a point has to meet. All are relative."""
-
-    tol: Scalar | float  # the error of x
-    target: Scalar | float  # each residual, beside its own terms
-    of_rows: Scalar | float  # the rounding that a violation may be put down to
-    of_costs: Scalar | float  # the same for a slope
-    floor: Scalar | float  # the share of a vector's largest entry that counts as nothing
-
-    @staticmethod
-    def of(tol: float, like: Vector) -> "Standard":
-        """It follows the arithmetic, so that widened data get the verdict of float64."""
-        dtype = like.dtype
-        own = min(tol, default_tol(dtype, widened=True))
-        return Standard(own, target_tol(tol, dtype), noise(dtype), tie_rounding(dtype), 0.0)
 
 
 class Verdict(NamedTuple):
@@ -93,7 +75,7 @@ def judge(
     doubt = jnp.where(precisely, half_precision(u.dtype), 2).astype(u.dtype) * jnp.abs(step.du)
     misplaced = _misplaced(problem, face, point, excess(problem, face, u, doubt), standard)
     converged = _has_converged(problem, face, point, step, standard, precisely)
-    feasible, near, *allowed = _feasibility(problem, face, point, step, standard)
+    feasible, near, *allowed = feasibility(problem, face, point, step, standard)
     balanced = _is_balanced(problem, face, point, step, standard)
     level = update_if(
         face.factor.regularised[0],
@@ -116,7 +98,7 @@ def is_plainly_optimal(
     holds = (jnp.abs(values - limits) <= rounding) & (rounding <= standard.tol * jnp.abs(limits))
     holds &= excess(problem, face, point.multipliers.high, 3 * jnp.abs(step.du)) <= 0
     room = -problem.piece(face.saturated).violations(values)
-    is_inside = room > _touching(standard, point)
+    is_inside = room > touching(standard, point)
     return of_x & every(jnp.where(face.side != 0, holds, is_inside))
 
 
@@ -179,48 +161,6 @@ def _misplaced(
     return ~(excess * face.norms <= slight)
 
 
-def _feasibility(
-    problem: Stacked, face: Face, point: Residual, step: Step, standard: Standard
-) -> tuple[Flag, Flag, PerConstraint, PerConstraint]:
-    """As in `Verdict`. The rounding of a far x may hide a violation, which the step then shows."""
-    allowed, over = _allowance(problem, face, point, standard), violations(problem, face, point)
-    rounding, reach = standard.of_rows * point.row_terms, _reach(problem, face, point, standard)
-    resolved = larger(standard.tol, 64 * standard.of_rows) * reach
-    near = ~some(jnp.where(over >= -rounding, larger(rounding, over), 0) > resolved)
-
-    def sharpened(rough: tuple[PerConstraint, Flag]) -> tuple[PerConstraint, Flag]:
-        most = smaller(rough[0], resolved)
-        exact = point._replace(values=point.values.plus(problem.values(step.dx)))
-        # The step leaves nothing of a working row's violation, but for its rounding.
-        left = clearly_nonzero(most.dtype) * epsilon(most.dtype) * point.row_terms
-        limit = jnp.where(face.side != 0, larger(most, left), most)
-        return most, rough[1] & every(violations(problem, face, exact) <= limit)
-
-    allowed, feasible = update_if(~near, sharpened, (allowed, every(over <= allowed)))
-    return feasible, near, allowed, reach
-
-
-def violations(problem: Stacked, face: Face, point: Residual) -> PerConstraint:
-    """A working constraint is violated on both sides of its limit, and a priceless one never."""
-    piece = problem.piece(face.saturated)
-    lower = jnp.where(face.side > 0, problem.upper, piece.lower)
-    upper = jnp.where(face.side < 0, problem.lower, piece.upper)
-    return jnp.where(problem.priceless, 0, larger(point.beyond(upper), -point.beyond(lower)))
-
-
-def _allowance(problem: Stacked, face: Face, point: Residual, standard: Standard) -> PerConstraint:
-    """The violation that is only rounding, and also slight beside the row's own terms."""
-    spread = face.norms * point.extent
-    rounding = standard.of_rows * (2 * point.row_terms + smaller(spread, 16 * point.row_terms))
-    own = larger(standard.tol, 2 * standard.of_rows) * point.row_terms
-    limit = _nearer_limit(problem, point)
-    is_beyond = (limit > 0) & (
-        larger(point.beyond(problem.upper), -point.beyond(problem.lower)) > 0
-    )
-    floor = smaller(standard.floor * spread, jnp.where(is_beyond, standard.tol * limit, jnp.inf))
-    return smaller(rounding, own) + floor + underflow(spread.dtype)
-
-
 def excess(
     problem: Stacked, face: Face, u: PerConstraint, error: PerConstraint | float = 0.0
 ) -> PerConstraint:
@@ -241,35 +181,6 @@ def pressure(problem: Stacked, face: Face, point: Residual) -> Scalar:
 def is_free(problem: Stacked, face: Face) -> Flag | bool:
     """Per variable: whether no bound of it is working."""
     return face.side[problem.m :] == 0 if problem.bounded else True
-
-
-def binding_sides(
-    problem: Stacked, face: Face, point: Residual, standard: Standard
-) -> PerConstraint:
-    """The side of each constraint that x meets, and that would resist if x went beyond it."""
-    near = _touching(standard, point)
-    at_upper, at_lower = (jnp.abs(point.beyond(v)) <= near for v in (problem.upper, problem.lower))
-    side = jnp.where(at_upper, 1, -at_lower.astype(near.dtype))
-    is_idle = (
-        problem.priceless | (face.norms == 0) | (face.saturated is not None and face.saturated != 0)
-    )
-    return jnp.where(face.side != 0, face.side, jnp.where(is_idle, 0, side))
-
-
-def _touching(standard: Standard, point: Residual) -> PerConstraint:
-    """The distance from a limit within which a constraint binds."""
-    return larger(least_error(point.x.dtype), standard.of_rows) * point.row_terms
-
-
-def _reach(problem: Stacked, face: Face, point: Residual, standard: Standard) -> PerConstraint:
-    """As in `Verdict`. It is infinite where there can be no conflict."""
-    norms, counts = face.norms, ~problem.soft & (face.norms > 0)
-    reach = largest(jnp.where(counts, larger(larger(problem.lower, -problem.upper), 0) / norms, 0))
-    own = _nearer_limit(problem, point)
-    stands_for_zero = own <= (standard.floor > 0) * forgiven(own.dtype) * reach * norms
-    most = jnp.where(~stands_for_zero, own / clearly_nonzero(norms.dtype), jnp.inf)
-    sizes = own + smaller(reach * norms, most)
-    return jnp.where(counts & (reach > 0) & (sizes > 0), sizes, jnp.inf)
 
 
 def _is_level(
@@ -334,13 +245,6 @@ def _prices(problem: Stacked, face: Face) -> Vector:
     if face.saturated is None:
         return jnp.abs(problem.c)
     return jnp.abs(problem.c) + problem.combined_sizes(problem.capped(face.saturated))
-
-
-def _nearer_limit(problem: Stacked, point: Residual) -> PerConstraint:
-    """Its size."""
-    values = point.values.high
-    is_upper = values - problem.lower > problem.upper - values
-    return jnp.abs(jnp.where(is_upper, problem.upper, problem.lower))
 
 
 def _at_stake(problem: Stacked, face: Face, point: Residual, standard: Standard) -> Scalar:

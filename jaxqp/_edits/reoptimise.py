@@ -17,7 +17,7 @@ from .._backend.vectors import Flag, Index, first, gather, indices, take
 from .._core.refinement import MAX_PASSES, PLAIN_PASSES, Effort, Goal, refine
 from .._core.result import Result
 from .._core.screen import screen
-from .._core.verdict import Standard
+from .._core.standard import Standard
 from .._homotopy.claims import face_of, proved_infeasible, proved_unbounded, result_at
 from .._homotopy.line import HomotopyState, Line, by_limit
 from .._homotopy.step import initial_state, step

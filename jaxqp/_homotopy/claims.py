@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from .._backend.precise import Doubled
 from .._backend.vectors import Flag, Index, largest, some
 from .._core.certificates import conflict_at, descends, normalised, usable
+from .._core.feasibility import binding_sides
 from .._core.refinement import Effort, Goal, refine
 from .._core.residuals import Residual
 from .._core.result import Result
+from .._core.standard import Standard
 from .._core.structure import Face, PerConstraint
-from .._core.verdict import Standard, binding_sides
 from .._linalg.basis import Basis, Hessian, project, solve_kkt
 from .._model.stacked import Saturated, Stacked
 from .._model.structure import Vector

@@ -10,9 +10,10 @@ from .._backend.control import cond, repeat, while_loop
 from .._backend.form import data_type
 from .._backend.precise import Doubled
 from .._backend.vectors import Flag, Index, Scalar, every, gather, indices, largest, put
+from .._core.feasibility import violations
 from .._core.residuals import residual_at
 from .._core.result import Result
-from .._core.verdict import excess, violations
+from .._core.verdict import excess
 from .._homotopy.claims import face_of, proved_infeasible, proved_unbounded
 from .._homotopy.line import HomotopyState, Line, both, by_limit, uncrossed
 from .._homotopy.precision import low_parts, rounded
