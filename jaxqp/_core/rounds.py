@@ -55,9 +55,8 @@ def next_round(setup: Setup, given: Stacked, state: Rounds) -> Rounds:
             )
     standard = standard_of(state.search, tol_of(method, given), given.lower, repeats)
 
-    with jax.named_scope("iterate"):
-        round = _round(setup, problem, state, repeats)
-        outcome, face, history = structure.minimise(method, round, state.history)
+    round = _round(setup, problem, state, repeats)
+    outcome, face, history = structure.minimise(method, round, state.history)
     with jax.named_scope("refine"):
         glance = at_a_glance(round, outcome, face, standard)
 

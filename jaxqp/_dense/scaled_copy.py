@@ -1,5 +1,6 @@
 """A scaled, convex and hard copy of a round's problem, as a method from the papers needs it."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -59,7 +60,8 @@ def run_on_copy(
     weights = jnp.pad(weights, (0, hard.n - problem.n), constant_values=largest(weights))
     hard = hard.with_cost(hard.Q + weights * jnp.eye(hard.n, dtype=dtype))
 
-    outcome, history = method.run(hard, start, history.about(round.centre, scaling))
+    with jax.named_scope("iterate"):
+        outcome, history = method.run(hard, start, history.about(round.centre, scaling))
     outcome = without_slacks(outcome, problem, round.layout)
     farkas = jnp.where(outcome.status == Status.INFEASIBLE, outcome.farkas / equilibration.rows, 0)
     return outcome._replace(x=outcome.x * scaling, farkas=farkas), history

@@ -12,6 +12,7 @@ x has come to meet is pushed the other way, with a falling multiplier. For quadr
 import functools
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from ..._backend.loops import nested_loop
@@ -74,6 +75,7 @@ class DualActiveSet(Method):
         return outcome._replace(basis=end.basis, multipliers=multipliers), end.history
 
 
+@jax.named_scope("iterate")
 def _iterate(
     problem: Stacked, begin: Point, factors: Factors, max_steps: Index, history: History
 ) -> DualState:

@@ -8,6 +8,7 @@ QPALM and ProxQP. The structure chooses the function's variables, and factors it
 
 from typing import Any, ClassVar, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 
 from ..._backend.control import cond, while_loop
@@ -92,6 +93,7 @@ class ProximalNewton(Method):
 
         point, full_step = subproblem.first_point(start)
         first = NewtonState(point, jnp.asarray(full_step), jnp.int32(RUNNING), jnp.int32(0))
-        point, _, status, steps = while_loop(goes_on, step, first)
+        with jax.named_scope("iterate"):
+            point, _, status, steps = while_loop(goes_on, step, first)
         status = jnp.where(status == RUNNING, Status.MAX_STEPS, status)
         return subproblem.outcome(point, status, steps), history
