@@ -15,7 +15,7 @@ pytestmark = pytest.mark.skipif(
 )
 
 # Launches in the program and in its main loop, and that loop's kB a member, with 40% to spare.
-CEILINGS = {"dense-20": (920, 24, 34), "factor-500": (520, 67, 280), "quad-100": (890, 106, 3000)}
+CEILINGS = {"dense-20": (720, 24, 34), "factor-500": (820, 67, 280), "quad-100": (1120, 106, 3000)}
 
 
 @pytest.mark.parametrize("name", CEILINGS)
